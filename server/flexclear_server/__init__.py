@@ -1,0 +1,1 @@
+"""The flexclear server. Private: programs use the `flexclear` package or the commands."""

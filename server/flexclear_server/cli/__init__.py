@@ -1,0 +1,19 @@
+"""The `flexclear` command.
+
+Each module here declares its commands on a Typer `app`, and imports anything heavy inside them,
+so that `--help` is instant.
+"""
+
+import typer
+
+app = typer.Typer(
+    help="Clear a power market for energy and flexibility together, and re-dispatch from it.",
+    no_args_is_help=True,
+    add_completion=False,
+    # A traceback's locals could hold a token or a password.
+    pretty_exceptions_enable=False,
+)
+
+
+def main() -> None:
+    app()
