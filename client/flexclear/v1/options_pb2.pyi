@@ -248,7 +248,7 @@ class Penalties(_message.Message):
     over_generation_price: _builtins.float
     """For output that the network cannot absorb."""
     line_overload_price: _builtins.float
-    """For the worst flow above a line's limit, counted in the intact network and after each outage."""
+    """For the most by which a line passes its limit, in the intact network or after any outage."""
     uncovered_low_forecast_price: _builtins.float
     """For a range whose floor stays above the VER's low forecast."""
     def __init__(

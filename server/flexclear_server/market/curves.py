@@ -1,0 +1,66 @@
+"""Convex cost curves in $/h. A benefit is held as a negative cost."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from math import inf
+
+import numpy as np
+
+from flexclear.v1 import bids_pb2
+
+
+@dataclass(frozen=True)
+class Curve:
+    """`constant + linear·x + quadratic·x²`, plus the block prices summed from 0 MW to x."""
+
+    constant: float = 0.0
+    linear: float = 0.0
+    quadratic: float = 0.0
+    block_prices: tuple[float, ...] = ()
+    # Between the blocks, so one fewer than they: the outer blocks have no end.
+    breaks_mw: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, curve: bids_pb2.Curve, sign: float = 1.0) -> "Curve":
+        return cls(
+            sign * curve.constant,
+            sign * curve.linear,
+            sign * curve.quadratic,
+            tuple(sign * block.price for block in curve.blocks),
+            tuple(block.up_to_mw for block in curve.blocks[:-1]),
+        )
+
+    def __call__(self, mw: float) -> float:
+        cost = self.constant + (self.linear + self.quadratic * mw) * mw
+        if self.block_prices:
+            blocks = self.blocks(min(mw, 0.0), max(mw, 0.0))
+            cost += sum(width_mw * price for width_mw, price in blocks) * (1 if mw > 0 else -1)
+        return cost
+
+    def blocks(self, low_mw: float, high_mw: float) -> list[tuple[float, float]]:
+        """The width and price of each block's part between two outputs."""
+        spans = zip(pairwise((-inf, *self.breaks_mw, inf)), self.block_prices, strict=False)
+        parts = [(min(end, high_mw) - max(start, low_mw), price) for (start, end), price in spans]
+        return [(width_mw, price) for width_mw, price in parts if width_mw > 0]
+
+    def chords(self, low_mw: float, high_mw: float, count: int) -> "Curve":
+        """A quadratic curve as equal chords between two outputs; any other as it is."""
+        if not self.quadratic or high_mw <= low_mw:
+            return self
+        ends_mw = np.linspace(low_mw, high_mw, count + 1)
+        prices = self.linear + self.quadratic * (ends_mw[:-1] + ends_mw[1:])
+        shape = Curve(block_prices=tuple(prices.tolist()), breaks_mw=tuple(ends_mw[1:-1].tolist()))
+        return shape._raised(self(low_mw) - shape(low_mw))
+
+    def tangents(self, low_mw: float, high_mw: float, count: int) -> "Curve":
+        """As `chords`, but lowered until it never lies above this curve."""
+        sag = self.quadratic * ((high_mw - low_mw) / count) ** 2 / 4
+        return self.chords(low_mw, high_mw, count)._raised(-sag)
+
+    def _raised(self, cost: float) -> "Curve":
+        return Curve(
+            self.constant + cost, self.linear, self.quadratic, self.block_prices, self.breaks_mw
+        )
+
+
+FREE = Curve()
