@@ -6,6 +6,8 @@ so that `--help` is instant.
 
 import typer
 
+from flexclear_server.cli import files
+
 app = typer.Typer(
     help="Clear a power market for energy and flexibility together, and re-dispatch from it.",
     no_args_is_help=True,
@@ -13,6 +15,7 @@ app = typer.Typer(
     # A traceback's locals could hold a token or a password.
     pretty_exceptions_enable=False,
 )
+app.add_typer(files.app)
 
 
 def main() -> None:

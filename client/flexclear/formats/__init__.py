@@ -1,0 +1,18 @@
+"""Requests from the files and networks that people have, and back to files.
+
+Every reader raises `flexclear.faults.InvalidInputError` with all the faults it finds, and returns
+its assumptions and omissions as `Imported.notes`.
+"""
+
+from flexclear.formats._imported import Imported, PartlyReadError
+from flexclear.formats._json import to_json
+from flexclear.formats._options import ImportOptions
+from flexclear.formats._read import read_request
+
+__all__ = [
+    "ImportOptions",
+    "Imported",
+    "PartlyReadError",
+    "read_request",
+    "to_json",
+]

@@ -1,0 +1,93 @@
+"""What a reader hands back, and the log that it keeps on the way."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from typing import NoReturn
+
+from flexclear.faults import Fault, InvalidInputError
+from flexclear.formats._options import ImportOptions
+from flexclear.v1.request_pb2 import ClearRequest
+
+MAX_FAULTS = 1000
+_ITEM = re.compile(r"[\w.]+\[\d+\]")
+
+
+@dataclass(frozen=True)
+class Imported:
+    """A request, and `notes` on everything that was assumed or left out to make it."""
+
+    request: ClearRequest
+    notes: tuple[str, ...] = ()
+    _places: Mapping[str, str] = field(default_factory=dict, repr=False, compare=False)
+
+    def locate(self, fault: Fault) -> Fault:
+        """A fault of the request, with the file and row that its item came from if known."""
+        item = _ITEM.match(fault.field)
+        place = self._places.get(item[0]) if item else None
+        return Fault(f"{place} ({fault.field})", fault.description) if place else fault
+
+
+class PartlyReadError(InvalidInputError):
+    """A request file had faults. `request` holds the rest, so that it can be checked too."""
+
+    def __init__(self, faults: Iterable[Fault], request: ClearRequest | None = None) -> None:
+        super().__init__(faults)
+        self.request = request or ClearRequest()
+
+
+@dataclass
+class Log:
+    """One import's options, and all that its readers have to say."""
+
+    options: ImportOptions = field(default_factory=ImportOptions)
+    notes: list[str] = field(default_factory=list)
+    faults: list[Fault] = field(default_factory=list)
+    # From an item's path in the request, such as `case.lines[3]`, to its place in the source.
+    places: dict[str, str] = field(default_factory=dict)
+    # From a generator's id to its fuel, by which it can be marked as a VER.
+    fuels: dict[str, str] = field(default_factory=dict)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def note_each(self, text: str, ids: Sequence[object]) -> None:
+        """Say something of these items, if there are any."""
+        if len(ids):
+            self.note(f"{text}: {some(ids)}.")
+
+    def fault(self, place: str, cause: str) -> None:
+        self.faults.append(Fault(place, cause))
+        if len(self.faults) == MAX_FAULTS:
+            self.refuse(place, f"reading stopped here, after {MAX_FAULTS:,} faults")
+
+    def refuse(self, place: str, cause: str) -> NoReturn:
+        """End with a fault that nothing can be read past."""
+        raise InvalidInputError([*self.faults, Fault(place, cause)])
+
+    def check(self) -> None:
+        if self.faults:
+            raise InvalidInputError(dict.fromkeys(self.faults))
+
+    def finish(self, request: ClearRequest) -> Imported:
+        self.check()
+        return Imported(request, tuple(self.notes), self.places)
+
+
+def some(ids: Sequence[object], shown: int = 6) -> str:
+    """The first few ids, and how many more there are."""
+    first = ", ".join(str(id_) for id_ in ids[:shown])
+    return first if len(ids) <= shown else f"{first} and {len(ids) - shown:,} more"
+
+
+def quoted(value: object) -> str:
+    """A user's value, short and with its control characters escaped."""
+    text = repr(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def hint(word: str, known: Iterable[str]) -> str:
+    close = get_close_matches(word[:100], list(known), n=1)
+    return f"; did you mean {close[0]}?" if close else ""
