@@ -8,11 +8,15 @@ from flexclear.formats._imported import Imported, PartlyReadError
 from flexclear.formats._json import to_json
 from flexclear.formats._options import ImportOptions
 from flexclear.formats._read import read_request
+from flexclear.formats._rts import RtsGmlc
+from flexclear.formats._write import write_request
 
 __all__ = [
     "ImportOptions",
     "Imported",
     "PartlyReadError",
+    "RtsGmlc",
     "read_request",
     "to_json",
+    "write_request",
 ]

@@ -5,11 +5,9 @@ import gzip
 import io
 import re
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
-from flexclear.faults import Fault, InvalidInputError
+from flexclear._spreadsheet import file_faults
 from flexclear.formats._imported import Log, quoted
 
 MAX_BYTES = 64 * 2**20
@@ -23,16 +21,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-
-@contextmanager
-def file_faults(path: Path, verb: str) -> Iterator[None]:
-    """Turn what the operating system refuses into a fault."""
-    try:
-        yield
-    except OSError as error:
-        fault = Fault(str(path), f"cannot be {verb}: {error.strerror or error}")
-        raise InvalidInputError([fault]) from error
 
 
 def read_bytes(path: Path, log: Log) -> bytes:

@@ -25,16 +25,16 @@ class Imported:
     def locate(self, fault: Fault) -> Fault:
         """A fault of the request, with the file and row that its item came from if known."""
         item = _ITEM.match(fault.field)
-        place = self._places.get(item[0]) if item else None
+        place = self._places.get(item[0] if item else fault.field)
         return Fault(f"{place} ({fault.field})", fault.description) if place else fault
 
 
 class PartlyReadError(InvalidInputError):
-    """A request file had faults. `request` holds the rest, so that it can be checked too."""
+    """A request's file or tables had faults. `rest` is what could be read, to be checked too."""
 
-    def __init__(self, faults: Iterable[Fault], request: ClearRequest | None = None) -> None:
+    def __init__(self, faults: Iterable[Fault], rest: Imported | None = None) -> None:
         super().__init__(faults)
-        self.request = request or ClearRequest()
+        self.rest = rest or Imported(ClearRequest())
 
 
 @dataclass
@@ -72,8 +72,10 @@ class Log:
             raise InvalidInputError(dict.fromkeys(self.faults))
 
     def finish(self, request: ClearRequest) -> Imported:
-        self.check()
-        return Imported(request, tuple(self.notes), self.places)
+        imported = Imported(request, tuple(self.notes), self.places)
+        if self.faults:
+            raise PartlyReadError(dict.fromkeys(self.faults), imported)
+        return imported
 
 
 def some(ids: Sequence[object], shown: int = 6) -> str:
@@ -88,6 +90,6 @@ def quoted(value: object) -> str:
     return text if len(text) <= 60 else text[:57] + "..."
 
 
-def hint(word: str, known: Iterable[str]) -> str:
-    close = get_close_matches(word[:100], list(known), n=1)
+def hint(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    close = get_close_matches(word[:100], list(known), n=1, cutoff=cutoff)
     return f"; did you mean {close[0]}?" if close else ""

@@ -14,7 +14,7 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 
-from flexclear.formats._imported import Log, PartlyReadError, hint, quoted
+from flexclear.formats._imported import Log, hint, quoted
 from flexclear.v1.request_pb2 import ClearRequest
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|NaN|-?Infinity", re.ASCII)
@@ -36,9 +36,7 @@ def read_json(text: str, name: str, log: Log) -> ClearRequest:
         log.refuse(name, f"must hold one JSON object, not {_shown(document)}")
     request = ClearRequest()
     _fill(request, document, "", "", log)
-    if log.faults:
-        raise PartlyReadError(log.faults, request)
-    return request
+    return log.finish(request).request
 
 
 def to_json(request: ClearRequest) -> str:

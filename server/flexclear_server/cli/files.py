@@ -1,5 +1,8 @@
 """The commands that read and write requests without solving them."""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
 from flexclear_server.cli.inputs import Source, with_inputs
@@ -14,6 +17,33 @@ def import_(source: Source) -> None:
     from flexclear.formats import to_json
 
     typer.echo(to_json(source.read()), nl=False)
+
+
+@app.command()
+@with_inputs
+def export(
+    source: Source,
+    target: Annotated[
+        Path,
+        typer.Argument(
+            metavar="TARGET",
+            help="A workbook (.xlsx), a folder for CSV tables (no suffix), .json or .json.gz.",
+        ),
+    ],
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace TARGET.")] = False,
+) -> None:
+    """Write FILE as tables to edit in a spreadsheet. Every command reads them back."""
+    from flexclear._spreadsheet import file_faults
+    from flexclear.faults import Fault, InvalidInputError
+    from flexclear.formats import write_request
+
+    with file_faults(target, "written"):
+        is_taken = any(target.iterdir()) if target.is_dir() else target.exists()
+    if is_taken and not overwrite:
+        raise InvalidInputError([Fault(str(target), "exists; give --overwrite to replace it")])
+    # Unchecked, since a spreadsheet is where a faulty case gets mended.
+    write_request(source.read(check=False), target)
+    typer.echo(f"Wrote {target}.", err=True)
 
 
 @app.command()

@@ -19,7 +19,6 @@ import typer
 from flexclear_server.cli.flags import ImportFlags, MarketFlags
 
 if TYPE_CHECKING:
-    from flexclear.faults import Fault
     from flexclear.v1.request_pb2 import ClearRequest
 
 BAD_INPUT = 2
@@ -48,28 +47,22 @@ class Source:
         """
         from flexclear.faults import InvalidInputError
         from flexclear.formats import PartlyReadError, read_request
+        from flexclear_server.market.validation import request_faults
 
         try:
             imported = read_request(self.file, self.imports.options())
         except PartlyReadError as error:
-            self.market.apply(error.request)
-            # A field that could not be read is at its default, which is no second fault.
-            unread = {fault.field for fault in error.faults}
-            rest = [fault for fault in _faults(error.request) if fault.field not in unread]
-            raise InvalidInputError([*error.faults, *rest]) from None
+            self.market.apply(error.rest.request)
+            # A value that could not be read is at its default, which is no second fault.
+            unread = {fault.field.partition(", column ")[0] for fault in error.faults}
+            rest = map(error.rest.locate, request_faults(error.rest.request))
+            more = [fault for fault in rest if fault.field.rsplit(" (", 1)[0] not in unread]
+            raise InvalidInputError([*error.faults, *more]) from None
         print_notes(imported.notes)
         self.market.apply(imported.request)
-        if check and (faults := _faults(imported.request)):
+        if check and (faults := request_faults(imported.request)):
             raise InvalidInputError(map(imported.locate, faults))
         return imported.request
-
-
-def _faults(request: "ClearRequest") -> "list[Fault]":
-    try:
-        from flexclear_server.market.validation import request_faults
-    except ImportError:
-        return []
-    return request_faults(request)
 
 
 def print_notes(notes: Iterable[str]) -> None:
