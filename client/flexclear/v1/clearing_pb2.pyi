@@ -367,7 +367,7 @@ class VerAward(_message.Message):
     def up_price_parts(self) -> Global___PriceParts: ...
     @_builtins.property
     def down_limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___RangeLimit]:
-        """What keeps the floor from being lower. At most 20 lines and 20 units, the weightiest first."""
+        """What keeps the floor from being lower. At most 10 lines and 10 units, the weightiest first."""
 
     @_builtins.property
     def up_limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___RangeLimit]:

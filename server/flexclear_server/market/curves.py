@@ -1,7 +1,7 @@
 """Convex cost curves in $/h. A benefit is held as a negative cost."""
 
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from math import inf
 
 import numpy as np
@@ -22,11 +22,13 @@ class Curve:
 
     @classmethod
     def of(cls, curve: bids_pb2.Curve, sign: float = 1.0) -> "Curve":
+        # Validation forgives a price that steps the wrong way by rounding; here it is levelled.
+        prices = accumulate((sign * block.price for block in curve.blocks), max)
         return cls(
             sign * curve.constant,
             sign * curve.linear,
             sign * curve.quadratic,
-            tuple(sign * block.price for block in curve.blocks),
+            tuple(prices),
             tuple(block.up_to_mw for block in curve.blocks[:-1]),
         )
 
@@ -45,8 +47,10 @@ class Curve:
 
     def chords(self, low_mw: float, high_mw: float, count: int) -> "Curve":
         """A quadratic curve as equal chords between two outputs; any other as it is."""
-        if not self.quadratic or high_mw <= low_mw:
+        if not self.quadratic:
             return self
+        if high_mw <= low_mw:
+            return Curve(constant=float(self(low_mw)))
         ends_mw = np.linspace(low_mw, high_mw, count + 1)
         prices = self.linear + self.quadratic * (ends_mw[:-1] + ends_mw[1:])
         shape = Curve(block_prices=tuple(prices.tolist()), breaks_mw=tuple(ends_mw[1:-1].tolist()))
@@ -58,9 +62,7 @@ class Curve:
         return self.chords(low_mw, high_mw, count)._raised(-sag)
 
     def _raised(self, cost: float) -> "Curve":
-        return Curve(
-            self.constant + cost, self.linear, self.quadratic, self.block_prices, self.breaks_mw
-        )
+        return replace(self, constant=self.constant + float(cost))
 
 
 FREE = Curve()

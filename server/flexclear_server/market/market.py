@@ -4,6 +4,7 @@ A *unit* is a generator or a storage unit; generators come first. A *column* is 
 direction: all down columns, then all up columns.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -13,13 +14,15 @@ import numpy as np
 from flexclear.v1.options_pb2 import Options
 from flexclear.v1.violation_pb2 import Violation
 from flexclear_server.arrays import Bools, Floats, Ints
-from flexclear_server.market.curves import Curve
+from flexclear_server.market.curves import FREE, Curve
 from flexclear_server.market.network import Network
 
 # Rows of every array of reserves: held above the schedule, and below it.
 UP, DOWN = 0, 1
 
 Kind = Violation.Kind.ValueType
+# The curves that are cleared, by period and item. Those that are zero throughout are left out.
+Curves = dict[tuple[int, int], Curve]
 
 
 class Mode(Enum):
@@ -189,6 +192,10 @@ class Market:
     def hours(self) -> float:
         return self.interval_minutes / 60
 
+    @property
+    def trades_ranges(self) -> bool:
+        return self.mode is Mode.CO_OPTIMIZE
+
     @cached_property
     def reserve_cap_mw(self) -> Floats:
         """How far a unit can move in the response time, by period, UP and DOWN."""
@@ -231,9 +238,35 @@ class Market:
         total = np.bincount(self.unit_island, weight)[self.unit_island]
         return weight / np.where(total > 0, total, 1)
 
-    def curve(self, bid: Curve, low_mw: float, high_mw: float) -> Curve:
-        """The curve that is cleared for a bid on a variable with these bounds."""
-        return bid if self.segments is None else bid.chords(low_mw, high_mw, self.segments)
+    @cached_property
+    def unit_curves(self) -> Curves:
+        units = self.units
+        curves = self._cleared(enumerate(units.costs), units.min_mw, units.max_mw)
+        return {index: curve for index, curve in curves.items() if units.online[index]}
+
+    @cached_property
+    def ver_curves(self) -> Curves:
+        vers = self.vers
+        return self._cleared(enumerate(vers.costs), 0 * vers.forecast_mw, vers.forecast_mw)
+
+    @cached_property
+    def load_curves(self) -> Curves:
+        loads = self.loads
+        return self._cleared(loads.costs.items(), 0 * loads.demand_mw, loads.demand_mw)
+
+    @cached_property
+    def range_curves(self) -> Curves:
+        vers = self.vers
+        return self._cleared(enumerate(vers.range_costs), 0 * vers.widest_mw, vers.widest_mw)
+
+    def _cleared(self, bids: Iterable[tuple[int, Curve]], low_mw: Floats, high_mw: Floats) -> Curves:
+        count = self.segments
+        return {
+            (t, item): bid.chords(low_mw[t, item], high_mw[t, item], count) if count else bid
+            for item, bid in bids
+            if bid != FREE
+            for t in range(self.periods)
+        }
 
     def at_buses(self, bus: Ints, mw: Floats) -> Floats:
         return np.bincount(bus, mw, self.grid.network.bus_count).astype(float)

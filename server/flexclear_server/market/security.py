@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from flexclear.v1.violation_pb2 import Violation
 from flexclear_server.arrays import Floats
 from flexclear_server.market.loading import INTACT, Loading, line_loading, response_mw
-from flexclear_server.market.market import DOWN, UP, Dispatch, Kind, Market, Mode
+from flexclear_server.market.market import DOWN, UP, Dispatch, Kind, Market
 
 TOLERANCE_MW = 5e-5
 _NEVER_RELAXED = Violation.KIND_UNSPECIFIED
@@ -44,6 +44,7 @@ class Extremes:
     move_mw: Floats
     loadings: list[Loading]
     # At the end of each period.
+    scheduled_mwh: Floats
     lowest_mwh: Floats
     highest_mwh: Floats
 
@@ -63,6 +64,7 @@ def find_extremes(market: Market, awards: Awards) -> Extremes:
     return Extremes(
         move_mw,
         loadings,
+        scheduled_mwh=stored_mwh(market, output_mw),
         # More output always leaves less energy, so the extreme sequences are the two steady ones.
         lowest_mwh=stored_mwh(market, output_mw + move_mw[:, UP]),
         highest_mwh=stored_mwh(market, output_mw - move_mw[:, DOWN]),
@@ -179,7 +181,7 @@ def _ver_limits(market: Market, awards: Awards, _: Extremes) -> _Limits:
         ("VER {} has a range of minus {} MW", -np.minimum(down_mw, up_mw)),
     ):
         yield _NEVER_RELAXED, words, vers.ids, excess_mw
-    if market.mode is Mode.CO_OPTIMIZE:
+    if market.trades_ranges:
         words = "VER {} lacks cover for {} MW of its fall to the low forecast"
         excess_mw = schedule_mw - down_mw - vers.lower_mw
         yield Violation.KIND_UNCOVERED_LOW_FORECAST, words, vers.ids, excess_mw

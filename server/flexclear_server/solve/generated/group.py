@@ -1,0 +1,134 @@
+"""Consecutive periods that are solved as one LP, round by round."""
+
+import math
+import os
+import sys
+from collections.abc import Callable
+
+from flexclear_server.solve.budget import Budget
+from flexclear_server.solve.generated.horizon import Links
+from flexclear_server.solve.generated.period import Period
+from flexclear_server.solve.generated.sheet import Sheet
+from flexclear_server.solve.program import InfeasibleError
+
+_LIMITS_A_ROUND = int(os.environ.get("LIMITS", 10))
+# Without entries a limit is one row, so many can be added at once.
+_PLAIN_LIMITS_A_ROUND = 50
+# Far from the optimum, the lines that a policy overloads say little about those that will bind.
+_FIRST_CHECK_GAP = float(os.environ.get("FIRST", 0.02))
+_NO_SLACK_MW = 1e-6
+# Slack that an optimum still uses is made dearer, until only infeasibility can explain it.
+_SLACK_PRICE_STEP, _SLACK_PRICE_STEPS = 100, 3
+DEBUG = os.environ.get("DEBUG")
+
+
+class Group:
+    def __init__(
+        self,
+        periods: list[Period],
+        links: Links,
+        budget: Budget,
+        slack_price: float,
+        *,
+        cold: bool = False,
+    ) -> None:
+        self.periods, self._links, self._budget = periods, links, budget
+        self._slack_price = slack_price
+        self._dearest_slack = slack_price * _SLACK_PRICE_STEP**_SLACK_PRICE_STEPS
+        # Whether there is no basis to start from.
+        self.is_cold = cold
+        self.has_run = False
+        self.objective, self.bound = 0.0, -math.inf
+        # Whether the last solution was checked, and passes no limit that its covers hold.
+        self.secure = False
+        # Whether it is secure, and nothing is left to add.
+        self.settled = False
+        self._exhausted = False
+        self._primal = False
+        self._check_below = math.inf
+        self._iterations = self._last_iterations = self._polishing = 0
+
+    def inherit(self, whole: "Group") -> None:
+        """Start from a solution of more periods, in which no link to these had a price."""
+        self._slack_price = whole._slack_price
+        self._measure()
+
+    def joining(self, parts: list["Group"]) -> "Group":
+        self._slack_price = max(part._slack_price for part in parts)
+        self.objective = sum(part.objective for part in parts)
+        self.bound = sum(part.bound for part in parts)
+        return self
+
+    def is_within(self, scale: float, relative_gap: float) -> bool:
+        gap = self.objective - self.bound
+        return self._exhausted or gap <= relative_gap * scale * len(self.periods)
+
+    def step(self, scale: Callable[[], float], relative_gap: float) -> None:
+        """Solve, then add the violated limits if there are any, or else the columns that pay."""
+        self.secure = self.settled = self._exhausted = False
+        self._solve()
+        gap = self.objective - self.bound
+        near = self.is_within(scale(), relative_gap)
+        checks = near or (gap <= self._check_below and self.is_within(scale(), _FIRST_CHECK_GAP))
+        if checks and not self._check(gap):
+            return
+        if self._add_columns(near):
+            return
+        if not checks and not self._check(gap):
+            return
+        self.settled, self._exhausted = self.secure, not near
+        if not self.secure:
+            self._raise_slack_price()
+
+    def _solve(self) -> None:
+        with self._budget.timing("assembly"):
+            sheet = Sheet()
+            places = [period.write(sheet, self._slack_price) for period in self.periods]
+            self._links.write(sheet, self.periods, places)
+            answer = sheet.solve(self._budget, warm=not self.is_cold, primal=self._primal)
+        self.is_cold, self.has_run = False, True
+        self._last_iterations = answer.iterations
+        self._iterations += answer.iterations
+        self._measure()
+        if DEBUG:
+            p = self.periods[0]
+            print(f"{self._budget.elapsed_seconds:7.2f} t={p.index}+{len(self.periods)} {type(p.cover).__name__[:4]} {'P' if self._primal else 'D'} it={answer.iterations} {sheet.shape} obj={self.objective:.3f} best={(self.objective-self.bound)/abs(self.objective or 1):.1e} L={len(p.lines.limits)} bind={(p.lines.prices>0).sum()} slack={p.slack_mw():.2g}", file=sys.stderr)
+
+    def _measure(self) -> None:
+        with self._budget.timing("pricing"):
+            self.objective = sum(period.objective(self._slack_price) for period in self.periods)
+            gap = sum(period.gap() for period in self.periods)
+        self.bound = max(self.bound, self.objective - gap)
+
+    def _check(self, gap: float) -> bool:
+        """Add the violated limits; tell whether there were none."""
+        clean = True
+        with self._budget.timing("lines"):
+            for period in self.periods:
+                count = _LIMITS_A_ROUND if period.has_entries else _PLAIN_LIMITS_A_ROUND
+                swings = period.cover.holds_swings
+                limits = period.violated_limits(count, self._budget.checkpoint, swings=swings)
+                period.add_limits(limits)
+                clean &= not limits
+        self._primal = False
+        self._check_below = gap / 10 if clean else math.inf
+        self.secure = clean and all(period.slack_mw() <= _NO_SLACK_MW for period in self.periods)
+        return clean
+
+    def _add_columns(self, near: bool) -> bool:
+        # Ties and prices settle later than the cost, so go on past the gap while that is cheap.
+        self._polishing = self._polishing + self._last_iterations + 20 if near else 0
+        wants_entries = self._polishing < 1_000 + self._iterations / 20
+        with self._budget.timing("pricing"):
+            entries = wants_entries and sum(period.add_entries() for period in self.periods) > 0
+            chords = sum(period.add_chords() for period in self.periods) > 0
+            if not (near or entries or chords):
+                chords = sum(period.add_chords(strictly=True) for period in self.periods) > 0
+        self._primal = entries
+        return entries or chords
+
+    def _raise_slack_price(self) -> None:
+        if self._slack_price >= self._dearest_slack:
+            raise InfeasibleError
+        self._slack_price *= _SLACK_PRICE_STEP
+        self._primal = True

@@ -1,0 +1,96 @@
+"""The solves that a request takes: commitment if asked for, a dispatch, then the ranges."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from flexclear_server.market.market import Dispatch, Market, Mode
+from flexclear_server.market.security import Awards
+from flexclear_server.model import Model, builders
+from flexclear_server.solve.budget import Budget, OutOfTimeError
+from flexclear_server.solve.commitment import Commitment, commit
+from flexclear_server.solve.full import LIMITS_A_ROUND, bytes_needed, require_memory, solve_full
+from flexclear_server.solve.generated.search import WarmStart, solve_generated
+from flexclear_server.solve.problem import PeriodPrices, Problem, Solution
+from flexclear_server.solve.program import InfeasibleError, SolverError
+
+
+@dataclass(frozen=True)
+class Outcome:
+    # With the units as committed.
+    market: Market
+    solution: Solution
+    # The solve whose duals are the market's prices. A given dispatch has none.
+    priced: Solution | None
+    commitment: Commitment | None = None
+
+
+@dataclass(frozen=True)
+class Stages:
+    budget: Budget
+    written_out: bool
+    relative_gap: float
+    memory_bytes: int
+    warm: WarmStart = field(default_factory=WarmStart)
+
+    def run(self, market: Market, *, commit_units: bool) -> Outcome:
+        if self.written_out and market.mode is not Mode.DISPATCH_ONLY:
+            require_memory(market, LIMITS_A_ROUND, self.memory_bytes)
+        if not commit_units:
+            return self._clear(market)
+        commitment = commit(market, self.budget, self.relative_gap, self.memory_bytes)
+        try:
+            return replace(self._clear(commitment.market), commitment=commitment)
+        except InfeasibleError:
+            if market.mode is not Mode.CO_OPTIMIZE:
+                raise
+            # The units have the reserve, but not where the lines let it through.
+            if bytes_needed(market, LIMITS_A_ROUND) > self.memory_bytes:
+                raise SolverError(
+                    "the chosen units cannot secure the ranges, and the case is too large to "
+                    "choose them again under the whole policy; set `online` by hand"
+                ) from None
+        commitment = commit(market, self.budget, self.relative_gap, self.memory_bytes, policy=True)
+        return replace(self._clear(commitment.market), commitment=commitment)
+
+    def _clear(self, market: Market) -> Outcome:
+        if market.mode in (Mode.CO_OPTIMIZE, Mode.DISPATCH_ONLY):
+            together = market.mode is Mode.CO_OPTIMIZE
+            self.budget.announce("clearing", market.hours)
+            build = builders.co_optimization if together else builders.dispatch_only
+            solution = self._solve(market, build)
+            return Outcome(market, solution, solution)
+        if market.given_dispatch is not None:
+            return Outcome(market, self._search_ranges(market, market.given_dispatch), None)
+        # A dispatch has no policy to write out. Taking it from one method for both makes them
+        # search around the same one where several cost the same.
+        self.budget.announce("dispatching", market.hours)
+        plain = replace(self, written_out=False, warm=WarmStart())
+        cheapest = plain._solve(market, builders.dispatch_only)
+        ranges = self._search_ranges(market, cheapest.awards.dispatch)
+        converged = ranges.converged and cheapest.converged
+        return Outcome(market, replace(ranges, converged=converged), cheapest)
+
+    def _search_ranges(self, market: Market, dispatch: Dispatch) -> Solution:
+        self.budget.announce("searching ranges")
+        is_fixed = market.mode is Mode.RANGE_SEARCH
+        build = builders.range_search if is_fixed else builders.range_search_at_best_cost
+        try:
+            if market.vers.ids:
+                return self._solve(market, lambda market: build(market, dispatch))
+            bound_mw = 0.0
+        except OutOfTimeError:
+            # The dispatch is secure as it stands, with no range at all.
+            bound_mw = float(np.sum(market.vers.upper_mw))
+        prices = [PeriodPrices.none(market)] * market.periods
+        return Solution(Awards.without_ranges(dispatch), prices, 0.0, -bound_mw, not bound_mw)
+
+    def _solve(self, market: Market, build: Callable[[Market], Model]) -> Solution:
+        with self.budget.timing("model"):
+            model = build(market)
+            self.budget.checkpoint()
+            if self.written_out:
+                return solve_full(market, model, self.budget, self.memory_bytes)
+            problem = Problem(market, model)
+        return solve_generated(problem, self.budget, self.relative_gap, self.warm)
