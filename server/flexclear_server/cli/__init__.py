@@ -6,7 +6,7 @@ so that `--help` is instant.
 
 import typer
 
-from flexclear_server.cli import files
+from flexclear_server.cli import files, get, listing, serve, watch
 
 app = typer.Typer(
     help="Clear a power market for energy and flexibility together, and re-dispatch from it.",
@@ -16,6 +16,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(files.app)
+app.add_typer(serve.app)
+app.add_typer(watch.app)
+app.add_typer(get.app)
+app.add_typer(listing.app)
 
 
 def main() -> None:

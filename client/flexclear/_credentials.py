@@ -1,0 +1,108 @@
+"""How a client knows its server, and proves who it is."""
+
+import os
+import re
+import ssl
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import grpc
+
+from flexclear.faults import Fault, InvalidInputError
+
+File = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Credentials:
+    """A client's security settings. Each has a command-line flag and a variable of its name."""
+
+    #: Use TLS, trusting the system's authorities. Any `tls_` file turns TLS on as well.
+    tls: bool = False
+    #: PEM file of the authority that signed the server's certificate.
+    tls_ca: File | None = None
+    #: PEM files of this client's certificate and key, for mutual TLS.
+    tls_cert: File | None = None
+    tls_key: File | None = None
+    #: A bearer token, or a file that holds one. The file comes first.
+    token: str | None = field(default=None, repr=False)
+    token_file: File | None = None
+    #: Send the token unencrypted beyond loopback.
+    allow_insecure: bool = False
+
+    @classmethod
+    def from_environment(cls) -> "Credentials":
+        """Reads FLEXCLEAR_TLS, FLEXCLEAR_TLS_CA, FLEXCLEAR_TOKEN and so on."""
+
+        def text(name: str) -> str | None:
+            return os.environ.get(f"FLEXCLEAR_{name}") or None
+
+        def flag(name: str) -> bool:
+            return (text(name) or "").lower() in ("1", "true", "t", "yes", "y", "on")
+
+        return cls(
+            tls=flag("TLS"),
+            tls_ca=text("TLS_CA"),
+            tls_cert=text("TLS_CERT"),
+            tls_key=text("TLS_KEY"),
+            token=text("TOKEN"),
+            token_file=text("TOKEN_FILE"),
+            allow_insecure=flag("ALLOW_INSECURE"),
+        )
+
+
+def channel_credentials(given: Credentials) -> grpc.ChannelCredentials | None:
+    if not (given.tls or given.tls_ca or given.tls_cert or given.tls_key):
+        return None
+    key, certificate = read_key_pair(given.tls_key, given.tls_cert) or (None, None)
+    return grpc.ssl_channel_credentials(read_authority("tls_ca", given.tls_ca), key, certificate)
+
+
+def bearer_token(given: Credentials) -> str | None:
+    if given.token_file:
+        return checked_token("token_file", read_setting("token_file", given.token_file))
+    return checked_token("token", given.token.encode()) if given.token else None
+
+
+def checked_token(setting: str, raw: bytes) -> str:
+    # gRPC would refuse anything else with an error that quotes it.
+    if not re.fullmatch(rb"[!-~]+", raw.strip()):
+        raise bad_setting(setting, "a token must be one word of printable ASCII")
+    return raw.strip().decode()
+
+
+def read_key_pair(key: File | None, certificate: File | None) -> tuple[bytes, bytes] | None:
+    if not (key or certificate):
+        return None
+    if not (key and certificate):
+        raise bad_setting("tls_key" if certificate else "tls_cert", "give both certificate and key")
+    pair = read_setting("tls_key", key), read_setting("tls_cert", certificate)
+    try:
+        # gRPC reports a bad pair only as a port or a connection that fails.
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password="")
+    except ssl.SSLError:
+        problem = f"{certificate} and {key} are not a PEM certificate and its unencrypted key"
+        raise bad_setting("tls_cert", problem) from None
+    return pair
+
+
+def read_authority(setting: str, path: File | None) -> bytes | None:
+    if not path:
+        return None
+    pem = read_setting(setting, path)
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
+    except ssl.SSLError:
+        raise bad_setting(setting, f"{path} holds no PEM certificate") from None
+    return pem
+
+
+def read_setting(setting: str, path: File) -> bytes:
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise bad_setting(setting, f"cannot read {path}: {error.strerror}") from None
+
+
+def bad_setting(setting: str, problem: str) -> InvalidInputError:
+    return InvalidInputError([Fault(setting, problem)])
