@@ -10,11 +10,11 @@ import grpc
 from grpc_health.v1.health_pb2 import HealthCheckResponse
 
 from flexclear import _calls
-from flexclear._calls import OnProgress, Telemetry
+from flexclear._calls import OnProgress
 from flexclear._connection import Attempt, Connection
 from flexclear._credentials import Credentials
 from flexclear._parts import Joiner, Response
-from flexclear._policy import Policy, Redispatch
+from flexclear._policy import Policy, Redispatch, Telemetry
 from flexclear.v1.clearing_pb2 import Clearing, Status
 from flexclear.v1.market_service_pb2 import GetClearingRequest, GetRequestResponse
 from flexclear.v1.market_service_pb2_grpc import MarketServiceStub

@@ -1,7 +1,7 @@
 """What the blocking and the asyncio client share: messages to send, and results from responses."""
 
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -9,12 +9,11 @@ import grpc
 import numpy as np
 from grpc_health.v1.health_pb2 import HealthCheckRequest
 from grpc_health.v1.health_pb2_grpc import HealthStub
-from numpy.typing import ArrayLike
 
 from flexclear._connection import Attempt
 from flexclear._errors import ServiceError
 from flexclear._parts import Joiner
-from flexclear._policy import Redispatch
+from flexclear._policy import Redispatch, Telemetry, read_telemetry
 from flexclear.faults import Fault, InvalidInputError
 from flexclear.v1.clearing_pb2 import Clearing, Progress, Status
 from flexclear.v1.market_service_pb2 import ClearResponse, ListClearingsRequest
@@ -22,7 +21,6 @@ from flexclear.v1.redispatch_service_pb2 import RedispatchRequest, RedispatchRes
 from flexclear.v1.request_pb2 import ClearRequest
 
 OnProgress = Callable[[Progress], object]
-Telemetry = ArrayLike | Mapping[str, float | None]
 
 
 def repeatable(request: ClearRequest, servers: int) -> ClearRequest:
@@ -100,14 +98,12 @@ class Dialogue:
         self._joiner = Joiner[RedispatchResponse]()
 
     def query(self, available_mw: Telemetry) -> RedispatchRequest:
-        if isinstance(available_mw, Mapping):
-            ver_ids = tuple(available_mw) or self._ver_ids
-            values = np.array(list(available_mw.values()), float)
-        else:
-            ver_ids, values = self._given_ver_ids, np.asarray(available_mw, float)
-            if values.ndim != 1 or (self._ver_ids and not ver_ids):
-                problem = "must be a mapping by VER id, or one vector in the order of ver_ids"
-                raise InvalidInputError([Fault("available_mw", problem)])
+        values, labels = read_telemetry(available_mw)
+        # The wire cannot name no VER, so an empty mapping keeps the last names, all missing.
+        ver_ids = self._given_ver_ids if labels is None else labels or self._ver_ids
+        if values.ndim != 1 or (self._ver_ids and not ver_ids):
+            problem = "must be a mapping by VER id, or one vector in the order of ver_ids"
+            raise InvalidInputError([Fault("available_mw", problem)])
         self._target.sequence += 1
         query = RedispatchRequest(available_mw=values.tolist())
         query.MergeFrom(self._target)

@@ -14,7 +14,6 @@ from flexclear._calls import (
     ClearingReader,
     Dialogue,
     OnProgress,
-    Telemetry,
     check_health,
     cut_short,
     listing,
@@ -23,7 +22,7 @@ from flexclear._calls import (
 from flexclear._connection import Attempt, Connection
 from flexclear._credentials import Credentials
 from flexclear._parts import Joiner, Response
-from flexclear._policy import Policy, Redispatch
+from flexclear._policy import Policy, Redispatch, Telemetry
 from flexclear.v1.clearing_pb2 import Clearing, Status
 from flexclear.v1.market_service_pb2 import GetClearingRequest, GetRequestResponse
 from flexclear.v1.market_service_pb2_grpc import MarketServiceStub

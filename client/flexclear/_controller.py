@@ -5,17 +5,16 @@ import math
 import random
 import threading
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import grpc
 
-from flexclear._calls import Telemetry
 from flexclear._client import Client
 from flexclear._credentials import bad_setting
 from flexclear._errors import ServiceError, translate
 from flexclear._parts import Joiner
-from flexclear._policy import Policy, Redispatch
+from flexclear._policy import Policy, Redispatch, Telemetry
 from flexclear.faults import InvalidInputError
 from flexclear.v1.redispatch_service_pb2 import PolicyResponse, WatchPolicyRequest
 from flexclear.v1.redispatch_service_pb2_grpc import RedispatchServiceStub
@@ -91,7 +90,7 @@ class Controller:
         policy, confirmed_at = self._latest
         if policy is None:
             raise ServiceError(grpc.StatusCode.FAILED_PRECONDITION, self._why_no_policy())
-        if ver_ids is None and not isinstance(available_mw, Mapping):
+        if ver_ids is None and not hasattr(available_mw, "keys"):
             raise bad_setting("ver_ids", "name the order of available_mw, or give a mapping by id")
         answer = policy.redispatch(available_mw, ver_ids)
         answer.stale_seconds = time.monotonic() - confirmed_at

@@ -6,7 +6,7 @@ import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,6 +16,7 @@ from flexclear.faults import Fault, InvalidInputError
 from flexclear.v1 import policy_pb2
 
 Floats = NDArray[np.float64]
+Telemetry = ArrayLike | Mapping[str, float | None]
 
 # A floor comes from a solver, so an output at the low forecast may lie a rounding error below it.
 _SHORTFALL_TOLERANCE_MW = 1e-6
@@ -101,24 +102,20 @@ class Policy:
 
     def redispatch(
         self,
-        available_mw: ArrayLike | Mapping[str, float | None],
+        available_mw: Telemetry,
         ver_ids: Sequence[str] | None = None,
         *,
         at: datetime | None = None,
     ) -> Redispatch:
         """The set points for what the VERs could give now.
 
-        `available_mw` is a mapping by VER id, a vector, or a batch with one vector a row. Vectors
-        are in the order of `ver_ids`, by default the policy's own. NaN, infinity and None mean
-        missing. `at` is the time at which to judge expiry, to replay the past; by default now.
+        `available_mw` is a vector, or a batch with one vector a row, in the order of `ver_ids` (by
+        default the policy's own); or a mapping, series or frame labelled by VER id. NaN, infinity
+        and None mean missing. `at` is when to judge expiry, to replay the past; by default now.
         """
         expired = self.expired if at is None else at.timestamp() >= self._end_unix_seconds
-        if not isinstance(available_mw, np.ndarray) and isinstance(available_mw, Mapping):
-            ver_ids = tuple(available_mw)
-            values = np.array(list(available_mw.values()), float)
-        else:
-            values = np.asarray(available_mw, float)
-        ids = self.ver_ids if ver_ids is None else tuple(ver_ids)
+        values, labels = read_telemetry(available_mw)
+        ids = labels if labels is not None else self.ver_ids if ver_ids is None else tuple(ver_ids)
         if values.ndim not in (1, 2) or values.shape[-1] != len(ids):
             problem = f"needs one value for each of {len(ids)} VERs, but has shape {values.shape}"
             raise InvalidInputError([Fault("available_mw", problem)])
@@ -164,6 +161,18 @@ class Policy:
             shortfall_mw=_pick(answer.shortfall_mw, match.in_policy, 0.0),
             unknown_ver_ids=match.unknown_ver_ids,
         )
+
+
+def read_telemetry(available_mw: Any) -> tuple[Floats, tuple[str, ...] | None]:
+    """The values, and their VER ids if they carry any."""
+    # Whatever has keys is labelled, pandas' objects too: their order must not be trusted.
+    labels = tuple(available_mw.keys()) if hasattr(available_mw, "keys") else None
+    try:
+        if labels is not None and isinstance(available_mw, Mapping):
+            return np.array(list(available_mw.values()), float).T, labels
+        return np.asarray(available_mw, float), labels
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError([Fault("available_mw", f"must hold numbers: {error}")]) from None
 
 
 class _Match(NamedTuple):

@@ -152,7 +152,8 @@ class Board:
         for from_us, slot in itertools.islice(timetable(horizons, now_us()), 1 + _LOOKAHEAD):
             if slot and slot not in loaded:
                 loaded[slot] = self._held(slot) or await self._load(slot)
-            plan.append((from_us, loaded[slot] if slot else None))
+            # Where this clock is behind, another server may have retired the last policy early.
+            plan.append((from_us, loaded[slot] if slot else self.current(market_id)))
         # One assignment, so that every query sees the old plan or the new.
         self._markets[market_id] = _Market(horizons, plan)
         if change := self._changes.pop(market_id, None):

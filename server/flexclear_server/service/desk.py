@@ -74,6 +74,11 @@ class Desk:
         self._tasks: set[asyncio.Task[Record]] = set()
         self._admitting: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
+    @property
+    def busy(self) -> bool:
+        """Whether a new request would have to wait for a worker."""
+        return self._queue.busy
+
     async def clear(
         self, request: ClearRequest, deadline: Deadline
     ) -> AsyncGenerator[Progress | Record, None]:

@@ -36,6 +36,7 @@ from flexclear_server.service.store import Store
 
 _DEFAULT_PAGE_SIZE = 100
 _MAX_PAGE_SIZE = 1_000
+_QUICK_CHECK_BYTES = 256 * 2**10
 
 
 class MarketApi:
@@ -62,7 +63,7 @@ class MarketApi:
         self._clearing_calls += 1
         try:
             async with reported(context, "Clear"):
-                self._accept(request, context)
+                await self._accept(request, context)
                 async with aclosing(self._desk.clear(request, deadline)) as events:
                     async for event in events:
                         for response in _responses(event):
@@ -101,7 +102,7 @@ class MarketApi:
             rows = await asyncio.to_thread(self._store.summaries, request, caller.markets, size + 1)
             return _page(rows, size)
 
-    def _accept(self, request: ClearRequest, context: Context) -> None:
+    async def _accept(self, request: ClearRequest, context: Context) -> None:
         structlog.contextvars.bind_contextvars(
             market_id=request.market_id[:256], request_id=request.request_id[:256]
         )
@@ -110,11 +111,14 @@ class MarketApi:
             raise CallError(
                 grpc.StatusCode.UNAVAILABLE, "the server is stopping", retry_after_seconds=1
             )
-        # The rest is checked by the worker, where it cannot hold up re-dispatch.
         refuse(size_faults(request))
-        if unfit := id_faults(market_id=request.market_id, request_id=request.request_id):
-            fields = {fault.field for fault in unfit}
-            refuse(unfit + [each for each in request_faults(request) if each.field not in fields])
+        faults = id_faults(market_id=request.market_id, request_id=request.request_id)
+        # The worker checks the rest, where it cannot hold up re-dispatch. A request that would
+        # have to queue for that is checked here, unless it is large.
+        if faults or (self._desk.busy and request.ByteSize() <= _QUICK_CHECK_BYTES):
+            fields = {fault.field for fault in faults}
+            others = await asyncio.to_thread(request_faults, request)
+            refuse(faults + [fault for fault in others if fault.field not in fields])
 
     async def _check_reader(self, clearing_id: str, context: Context) -> None:
         caller = self._access.caller(context)

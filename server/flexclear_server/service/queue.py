@@ -44,6 +44,10 @@ class Queue:
     def running(self) -> int:
         return len(self._running)
 
+    @property
+    def busy(self) -> bool:
+        return len(self._running) >= self._executor.capacity
+
     def waiting(self, *, studies: bool) -> int:
         return sum(place.is_study == studies for place in self._waiting)
 
@@ -107,7 +111,7 @@ class Queue:
 
     def _dispatch(self) -> None:
         self._waiting.sort()
-        while self._waiting and len(self._running) < self._executor.capacity:
+        while self._waiting and not self.busy:
             self._running.append(self._waiting.pop(0))
             self._running[-1].turn.set()
         long_ago = time.monotonic() - _PATIENCE_SECONDS

@@ -1,42 +1,18 @@
-"""Puts the service together, runs it, and stops it in order."""
+"""A server's life: start, run until told to stop, drain."""
 
 import asyncio
+import importlib
 import signal
-from collections.abc import Callable, Coroutine
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Awaitable, Callable
 from contextlib import AsyncExitStack, suppress
-from typing import Any
 
-import grpc
 import structlog
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
-from grpc_reflection.v1alpha import reflection
 
 from flexclear._addresses import Address
 from flexclear._credentials import bad_setting
-from flexclear.v1.market_service_pb2_grpc import add_MarketServiceServicer_to_server
-from flexclear.v1.redispatch_service_pb2_grpc import add_RedispatchServiceServicer_to_server
-from flexclear_server.service import listener
-from flexclear_server.service.access import Access
-from flexclear_server.service.board import Board
-from flexclear_server.service.desk import Desk
 from flexclear_server.service.jobs import Executor, WorkerLostError
-from flexclear_server.service.market_api import MarketApi
-from flexclear_server.service.metrics import Metrics
-from flexclear_server.service.queue import Queue
-from flexclear_server.service.redispatch_api import RedispatchApi
 from flexclear_server.service.settings import Settings
-from flexclear_server.service.store import Store, StoreError
-from flexclear_server.service.store.database import CONNECTIONS
 from flexclear_server.service.workers import LocalWorkers
-
-_MARKET_SERVICE = "flexclear.v1.MarketService"
-_REDISPATCH_SERVICE = "flexclear.v1.RedispatchService"
-_HEALTH_SECONDS = 0.25
-_STORE_SILENCE_SECONDS = 3
-_WRITE_PROBE_SECONDS = 2
-_TIDY_SECONDS = 3600
-_LAST_WORDS_SECONDS = 0.3
 
 _log = structlog.get_logger()
 
@@ -47,34 +23,26 @@ async def serve(
     on_ready: Callable[[Address], None] = lambda _: None,
 ) -> None:
     """Runs until SIGTERM, SIGINT or `stop`. Bad settings raise `InvalidInputError`."""
-    loop, stop = asyncio.get_running_loop(), stop or asyncio.Event()
-    loop.set_default_executor(ThreadPoolExecutor(CONNECTIONS))
+    stop = stop or asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stop.set)
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
     async with AsyncExitStack() as stack:
-        access = Access(settings)
-        server, address = listener.bind(settings)
-        store = await asyncio.to_thread(Store, settings.store)
-        stack.callback(store.database.close)
         executor = _executor(settings)
         stack.push_async_callback(executor.close)
-        service = _Service(settings, access, store, executor)
-        metrics_address = None
-        if settings.metrics_listen:
-            metrics_address, stop_metrics = listener.serve_metrics(
-                settings.metrics_listen, settings.allow_public_metrics, service.metrics.registry
-            )
-            stack.callback(stop_metrics)
-        if not await _unless(stop, service.start(server, stack)):
-            return
-        _log.info(
-            "listening",
-            address=str(address),
-            metrics_address=metrics_address and str(metrics_address),
-            store=store.database.name,
-            workers=executor.capacity,
-        )
-        on_ready(address)
+        # Workers warm up while this process does its own imports, which take about as long.
+        warming = asyncio.create_task(executor.start())
+        stack.callback(warming.cancel)
+        await asyncio.to_thread(importlib.import_module, f"{__package__}.assembly")
+        from flexclear_server.service.assembly import Service
+
+        service = Service(settings, executor, stack)
+        try:
+            if not await _unless(stop, warming):
+                return
+        except WorkerLostError as error:
+            raise bad_setting("workers", f"{error}; its own error stands above") from None
+        await service.start()
+        on_ready(service.address)
         await stop.wait()
         stop.clear()  # A second signal ends the wait for running solves.
         _log.info("draining")
@@ -82,100 +50,6 @@ async def serve(
             async with asyncio.timeout(settings.drain_seconds):
                 await _unless(stop, service.drain())
     _log.info("stopped")
-
-
-class _Service:
-    def __init__(
-        self, settings: Settings, access: Access, store: Store, executor: Executor
-    ) -> None:
-        self._settings = settings
-        self._store = store
-        self._executor = executor
-        self._board = board = Board(store, settings.policy_cache_mib * 2**20)
-        self.metrics = metrics = Metrics(board.all_current)
-        queue = Queue(executor, settings.queue_size)
-        memory_bytes = settings.worker_memory_mib and settings.worker_memory_mib * 2**20
-        self._desk = Desk(store, queue, board, metrics, memory_bytes)
-        self._market = MarketApi(access, self._desk, store, settings.solve_limit_seconds)
-        self._field = field = RedispatchApi(access, board, metrics, settings.max_streams)
-        self._health = health.aio.HealthServicer()
-        self._reported: int | None = None
-        for name, meaning, read in (
-            ("queued_markets", "Live markets waiting.", lambda: queue.waiting(studies=False)),
-            ("queued_studies", "Studies waiting.", lambda: queue.waiting(studies=True)),
-            ("running_solves", "Solves on workers.", lambda: queue.running),
-            ("workers", "Solves that can run at once.", lambda: executor.capacity),
-            ("open_streams", "Watchers and re-dispatch streams.", lambda: field.open_streams),
-            ("policy_cache_bytes", "Policies cached on request.", lambda: board.cached_bytes),
-            ("store_stale_seconds", "Since the store was last read.", lambda: board.stale_seconds),
-            ("healthy", "1 if the server can clear a market.", lambda: self._can_clear),
-        ):
-            metrics.gauge(name, meaning, read)
-
-    async def start(self, server: grpc.aio.Server, stack: AsyncExitStack) -> None:
-        try:
-            await self._executor.start()
-            await self._board.refresh()
-        except WorkerLostError as error:
-            raise bad_setting("workers", f"{error}; its own error stands above") from None
-        except StoreError as error:
-            raise bad_setting("store", f"{error}. Restore it from a backup") from None
-        await self._probe_store()
-        await self._report_health()
-        # Re-dispatch needs neither the store nor a worker.
-        await self._health.set(_REDISPATCH_SERVICE, health_pb2.HealthCheckResponse.SERVING)
-        handlers: Any = (self._market, self._field)  # They write to the context, and yield nothing.
-        add_MarketServiceServicer_to_server(handlers[0], server)
-        add_RedispatchServiceServicer_to_server(handlers[1], server)
-        health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
-        reflection.enable_server_reflection(
-            (_MARKET_SERVICE, _REDISPATCH_SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME),
-            server,
-        )
-        await server.start()
-        # Streams never end by themselves; this cuts them, and their clients go elsewhere.
-        stack.push_async_callback(server.stop, _LAST_WORDS_SECONDS)
-        stack.push_async_callback(self._desk.close)
-        for chore in (
-            self._board.keep_fresh(),
-            _every(_HEALTH_SECONDS, self._report_health),
-            _every(_WRITE_PROBE_SECONDS, self._probe_failed_store),
-            _every(_TIDY_SECONDS, self._tidy),
-        ):
-            stack.callback(asyncio.create_task(chore).cancel)
-
-    async def drain(self) -> None:
-        await self._health.enter_graceful_shutdown()
-        await self._market.drain()
-
-    @property
-    def _can_clear(self) -> bool:
-        return (
-            self._executor.healthy
-            and self._store.database.writable
-            and self._board.stale_seconds < _STORE_SILENCE_SECONDS
-        )
-
-    async def _report_health(self) -> None:
-        states = health_pb2.HealthCheckResponse
-        state = states.SERVING if self._can_clear else states.NOT_SERVING
-        if state != self._reported:
-            self._reported = state
-            _log.info("health changed", health=states.ServingStatus.Name(state))
-            await self._health.set("", state)
-            await self._health.set(_MARKET_SERVICE, state)
-
-    async def _probe_store(self) -> None:
-        with suppress(StoreError):  # The database remembers how its last write went.
-            await asyncio.to_thread(self._store.try_writing)
-
-    async def _probe_failed_store(self) -> None:
-        if not self._store.database.writable:
-            await self._probe_store()
-
-    async def _tidy(self) -> None:
-        if deleted := await asyncio.to_thread(self._store.delete_old, self._settings.retain_days):
-            _log.info("old requests deleted", count=deleted)
 
 
 def _executor(settings: Settings) -> Executor:
@@ -189,18 +63,9 @@ def _executor(settings: Settings) -> Executor:
     return Cluster(settings.cluster, settings.engine)
 
 
-async def _every(seconds: float, chore: Callable[[], Coroutine[None, None, None]]) -> None:
-    while True:
-        try:
-            await chore()
-        except Exception as error:
-            _log.error("chore failed", chore=chore.__name__, reason=str(error))
-        await asyncio.sleep(seconds)
-
-
-async def _unless(stop: asyncio.Event, work: Coroutine[None, None, None]) -> bool:
+async def _unless(stop: asyncio.Event, work: Awaitable[None]) -> bool:
     """Does `work` unless `stop` comes first. Returns whether it was done."""
-    working, stopping = asyncio.create_task(work), asyncio.create_task(stop.wait())
+    working, stopping = asyncio.ensure_future(work), asyncio.create_task(stop.wait())
     try:
         await asyncio.wait([working, stopping], return_when=asyncio.FIRST_COMPLETED)
         if working.done():

@@ -27,6 +27,10 @@ class Horizon:
     start_us: int | None
     end_us: int | None
 
+    @property
+    def takeover_us(self) -> int:
+        return max(self.start_us or 0, self.received_us)
+
     def has_started(self, at_us: int) -> bool:
         return self.start_us is None or self.start_us <= at_us
 
@@ -66,11 +70,20 @@ class Slot(NamedTuple):
 
 
 def surviving(horizons: Collection[Horizon], at_us: int) -> list[Horizon]:
-    """Those of one market's clearings that no started one has replaced."""
-    started = sorted(
-        (each for each in horizons if each.has_started(at_us)), key=lambda each: -each.sequence
-    )
-    return [each for each in horizons if not any(newer.replaces(each) for newer in started)]
+    """Those of one market's clearings that no started one has replaced.
+
+    Forgetting the others changes nothing from `at_us` on.
+    """
+    survivors: list[Horizon] = []
+    # Those that have had their effect. One that is replaced before it starts never has any.
+    effective: list[Horizon] = []
+    for each in sorted(horizons, key=lambda each: -each.sequence):
+        replaced_us = [newer.takeover_us for newer in effective if newer.replaces(each)]
+        if not replaced_us:
+            survivors.append(each)
+        if each.has_started(at_us) and all(each.takeover_us < then for then in replaced_us):
+            effective.append(each)
+    return survivors
 
 
 def in_force(horizons: Collection[Horizon], at_us: int) -> Slot | None:

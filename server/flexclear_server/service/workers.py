@@ -23,7 +23,7 @@ from flexclear_server.service.jobs import (
 _CANCEL_GRACE_SECONDS = 0.6
 _MEMORY_POLL_SECONDS = 0.1
 _RESTART_PAUSE_SECONDS = 2
-_REMEMBERED_MARKETS = 64
+_REMEMBERED_MARKETS = 16
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 _log = structlog.get_logger()

@@ -18,8 +18,6 @@ from flexclear_server.service.store.database import Database, StoreError
 from flexclear_server.service.store.schema import clearings, periods, published, revision, tickets
 from flexclear_server.service.succession import Horizon, now_us, surviving
 
-# A replaced clearing stays published this long, for a replica whose clock is behind.
-_CLOCK_MARGIN_US = 60 * 10**6
 # An unfinished request keeps its id and its place in the order this long.
 _ABANDONED_US = 7 * 86_400 * 10**6
 _DELETE_BATCH = 20
@@ -218,7 +216,7 @@ def _columns(request: bytes, record: Record) -> dict[str, Any]:
 def _unpublish_replaced(connection: sa.Connection, market_id: str) -> None:
     rows = connection.execute(_PUBLISHED.where(tickets.c.market_id == market_id))
     horizons = {Horizon(*row) for row in rows}
-    replaced = horizons.difference(surviving(horizons, now_us() - _CLOCK_MARGIN_US))
+    replaced = horizons.difference(surviving(horizons, now_us()))
     ids = [horizon.clearing_id for horizon in replaced]
     connection.execute(published.delete().where(published.c.clearing_id.in_(ids)))
 
