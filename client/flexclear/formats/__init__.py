@@ -7,6 +7,8 @@ its assumptions and omissions as `Imported.notes`.
 from flexclear.formats._imported import Imported, PartlyReadError
 from flexclear.formats._json import to_json
 from flexclear.formats._options import ImportOptions
+from flexclear.formats._pandapower import from_pandapower
+from flexclear.formats._pypsa import from_pypsa
 from flexclear.formats._read import read_request
 from flexclear.formats._rts import RtsGmlc
 from flexclear.formats._write import write_request
@@ -16,6 +18,8 @@ __all__ = [
     "Imported",
     "PartlyReadError",
     "RtsGmlc",
+    "from_pandapower",
+    "from_pypsa",
     "read_request",
     "to_json",
     "write_request",

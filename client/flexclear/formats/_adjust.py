@@ -7,6 +7,7 @@ import numpy as np
 
 from flexclear.formats._cells import in_utc, to_time
 from flexclear.formats._imported import Imported, Log
+from flexclear.formats._options import LEAST_REACTANCE_PU
 from flexclear.formats._vers import add_vers, total_load_mw
 from flexclear.v1.case_pb2 import Case
 from flexclear.v1.request_pb2 import ClearRequest
@@ -23,8 +24,10 @@ def adjust(request: ClearRequest, log: Log, *, report_gaps: bool) -> Imported:
             setattr(case, name, value)
     if options.load_mw is not None:
         _scale_loads(case, options.load_mw, log)
+    if report_gaps:
+        _bound_generators(case, log)
     if options.tie_reactance_pu is not None:
-        ties = [line for line in case.lines if line.reactance_pu == 0]
+        ties = [line for line in case.lines if abs(line.reactance_pu) < LEAST_REACTANCE_PU]
         for line in ties:
             line.reactance_pu = options.tie_reactance_pu
         text = f"Replaced a reactance of 0 by {options.tie_reactance_pu:g} p.u. on lines"
@@ -62,6 +65,18 @@ def _scale_loads(case: Case, load_mw: float, log: Log) -> None:
     for load in case.loads:
         load.demand_mw[:] = [mw * load_mw / peak_mw for mw in load.demand_mw]
     log.note(f"Scaled all loads to a peak total of {load_mw:g} MW, from {peak_mw:g}.")
+
+
+def _bound_generators(case: Case, log: Log) -> None:
+    """A request holds no infinity."""
+    limits_mw = [abs(mw) for unit in case.generators for mw in (unit.min_mw, unit.max_mw)]
+    limits_mw += [max(map(abs, load.demand_mw)) for load in case.loads]
+    ample_mw = sum(filter(math.isfinite, limits_mw))
+    units = [unit for unit in case.generators if math.inf in (-unit.min_mw, unit.max_mw)]
+    for unit in units:
+        unit.min_mw, unit.max_mw = max(unit.min_mw, -ample_mw), min(unit.max_mw, ample_mw)
+    text = f"Infinite limits became {ample_mw:,.1f} MW, all loads and limits together, for"
+    log.note_each(text, [unit.id for unit in units])
 
 
 def _fill_ramps(case: Case, percent: float, log: Log) -> None:

@@ -84,6 +84,9 @@ def to_id(cell: object) -> str:
     text = str(cell)
     if text.startswith("'"):
         return re.sub(r"\\u\{([0-9a-f]{1,5}|10[0-9a-f]{4})\}", _unescaped, text[1:])
+    if not text.isascii():
+        # Accents and digits have several encodings that look alike.
+        text = unicodedata.normalize("NFKC" if text.isdecimal() else "NFC", text)
     whole = re.fullmatch(r"(\d+)[.,]0+", text)
     return whole[1] if whole else text
 

@@ -69,6 +69,14 @@ def _unicode_form(data: bytes) -> str | None:
 
 def _from_code_page(data: bytes, name: str, log: Log) -> str:
     encoding = log.options.encoding or "cp1252"
+    mended = data.decode("utf-8", "replace")
+    broken = mended.count("\ufffd")
+    if (
+        not log.options.encoding
+        and len(mended) - len(mended.encode("ascii", "ignore")) > 2 * broken
+    ):
+        line = mended.count("\n", 0, mended.index("\ufffd")) + 1
+        log.refuse(f"{name}, line {line}", "has a damaged character in UTF-8; or give --encoding")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

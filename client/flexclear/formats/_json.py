@@ -6,6 +6,7 @@ protobuf's own parser stops at the first fault and names no id, so this one walk
 import json
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -14,6 +15,7 @@ from google.protobuf.descriptor import FieldDescriptor
 from google.protobuf.message import Message
 from google.protobuf.timestamp_pb2 import Timestamp
 
+from flexclear.formats._cells import to_time
 from flexclear.formats._imported import Log, hint, quoted
 from flexclear.v1.request_pb2 import ClearRequest
 
@@ -148,10 +150,14 @@ def _is_unicode(text: str) -> bool:
 
 
 def _set_time(target: Timestamp, value: Any) -> None:
-    try:
+    with suppress(ValueError, OverflowError):
         target.FromJsonString(value)
-    except (ValueError, OverflowError):
-        raise TypeError('a time with its zone, such as "2026-01-31T12:00:00Z"') from None
+        return
+    with suppress(ValueError):
+        if isinstance(value, str) and (moment := to_time(value)).tzinfo:
+            target.FromDatetime(moment)
+            return
+    raise TypeError('a time with its zone, such as "2026-01-31T12:00:00Z"')
 
 
 def _shown(value: Any) -> str:

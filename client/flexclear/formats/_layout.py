@@ -7,7 +7,7 @@ series in `<table>_by_period`, and blocks in `<table>_<field>`.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from typing import Any
 
 from google.protobuf.descriptor import FieldDescriptor
@@ -30,7 +30,7 @@ class Field:
     path: tuple[str, ...]
     descriptor: Any
 
-    @property
+    @cached_property
     def name(self) -> str:
         return "_".join(self.path[1:] if self.path[0] in _GROUPS else self.path)
 

@@ -38,7 +38,7 @@ def from_folder(folder: Path, log: Log) -> ClearRequest:
 
 
 def from_workbook(sheets: dict[str, Sheet], name: str, log: Log) -> ClearRequest:
-    titles = {title: title for title, sheet in sheets.items() if sheet.lines}
+    titles = {title: title for title in sheets}
     names = _recognise(titles, name, "sheet", log)
     return _read({name: sheets[title] for name, title in names.items()}, log)
 
@@ -68,14 +68,15 @@ def _read(sheets: dict[str, Sheet], log: Log) -> ClearRequest:
     for name, sheet in sheets.items():
         columns = layout.headers()[name]
         needed = [columns[0], *(c for c in columns if c in {"period", "value", *layout.REQUIRED})]
-        if sheet.lines:
-            tables[name] = Table(sheet, log, needed, columns, labels=layout.text_columns())
-            tables[name].siblings = tables.values()
+        tables[name] = Table(sheet, log, needed, columns, labels=layout.text_columns())
+        tables[name].siblings = tables.values()
     request = ClearRequest()
     _read_settings(request, tables.get(layout.SETTINGS, ()))
     for items in layout.lists():
         if items.name not in tables or tables[items.name].complete:
             _read_items(request, items, tables, log)
+    if len(request.case.buses) > 1 and not request.case.lines:
+        log.note("There are no lines, so each bus is an island.")
     if not all(table.complete for table in tables.values()):
         # Without a whole table, the rest would only show faults that follow from its absence.
         log.check()
@@ -89,6 +90,8 @@ def _read_settings(request: ClearRequest, rows: Iterable[Row]) -> None:
     for row in rows:
         name = row.id("setting")
         field = fields.get(key(name))
+        if not name:
+            continue
         if key(name) in groups and row.read("value", to_id) == layout.EMPTY:
             reduce(getattr, groups[key(name)], request).SetInParent()
         elif field is None:

@@ -1,6 +1,5 @@
 """A request as its tables."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator
 from functools import reduce
@@ -12,13 +11,13 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from flexclear._spreadsheet import FORMULA_SIGNS, Grid, escaped
 from flexclear.faults import Fault, InvalidInputError
 from flexclear.formats import _layout as layout
+from flexclear.formats._cells import to_id, trim
 from flexclear.formats._imported import quoted
 from flexclear.formats._layout import Field, Items
 from flexclear.v1.request_pb2 import ClearRequest
 
 # Here 0 stands for a default of 1, which a 0 in the cell would hide.
 _ONE_BY_DEFAULT = {"tap_ratio", "charge_efficiency", "discharge_efficiency"}
-_ALTERED_ON_READING = re.compile(r"['\s].*|.*\s|\d+[.,]0+", re.DOTALL)
 
 
 def to_tables(request: ClearRequest) -> dict[str, Grid]:
@@ -97,7 +96,7 @@ def _cell(field: Field, value: Any) -> Any:
     if isinstance(value, Timestamp):
         return value.ToJsonString()
     if isinstance(value, str):
-        altered = _ALTERED_ON_READING.fullmatch(value) or not value.isprintable()
+        altered = to_id(trim(value)) != value or not value.isprintable()
         return escaped(value) if altered or value.startswith(FORMULA_SIGNS) else value
     if value is not None and field.descriptor.enum_type:
         return next((name for name, number in field.choices().items() if number == value), value)

@@ -32,7 +32,8 @@ _CONTINUED = "\v"
 _BLOCKS = {"if", "for", "while", "switch", "try"}
 _ENDS = {"end", "endif", "endfunction"}
 # Elements that one file's statements may compute in all.
-_WORK = 10 * values.MAX_ELEMENTS
+_WORK = 5 * values.MAX_ELEMENTS
+_WORK_PER_TOKEN = 50
 
 
 class _Token(NamedTuple):
@@ -106,6 +107,7 @@ class _Reader:
     def _take(self) -> _Token:
         token, self._next = self._next, next(self._tokens)
         self.line = token.line
+        self._charge(_WORK_PER_TOKEN)
         return token
 
     def _accept(self, text: str) -> bool:
@@ -222,7 +224,7 @@ class _Reader:
             return operand == 0 if token.text == "~" else operand * float(token.text + "1")
         value = self._primary(token)
         while self._accept("'"):
-            value, self._row_lines = numeric(value).T, []
+            value, self._row_lines = value if isinstance(value, list) else numeric(value).T, []
         return value
 
     def _primary(self, token: _Token) -> Value:
@@ -256,10 +258,13 @@ class _Reader:
         raise _not_run(text) if kind == "name" else ValueError(f"a value is missing at {text!r}")
 
     def _spend(self, matrix: Matrix) -> Matrix:
-        self.space.work_left -= matrix.size
+        self._charge(matrix.size)
+        return matrix
+
+    def _charge(self, work: int) -> None:
+        self.space.work_left -= work
         if self.space.work_left < 0:
             raise ValueError("the statements up to here compute too much")
-        return matrix
 
     def _matrix(self, token: _Token) -> Matrix:
         rows: list[list[float]] = []

@@ -10,6 +10,7 @@ import numpy as np
 from flexclear.formats._curves import mirror, set_points
 from flexclear.formats._imported import Log
 from flexclear.formats._matpower_files import CaseFile
+from flexclear.formats._options import LEAST_REACTANCE_PU
 from flexclear.v1.bids_pb2 import Curve
 from flexclear.v1.case_pb2 import Generator, Line
 from flexclear.v1.request_pb2 import ClearRequest
@@ -73,6 +74,8 @@ class _Converter:
         elif matrix.size and matrix.shape[1] < least:
             cause = f"has {matrix.shape[1]} columns, but needs at least {least}"
             self.log.fault(self.file.place(name, 0), cause)
+        elif name == "bus" and not matrix.size:
+            self.log.fault(self.file.name, "has an empty bus matrix")
         elif matrix.size:
             for row, column in np.argwhere(np.isnan(matrix[:, numbers])).tolist():
                 self.log.fault(self.file.place(name, row), f"column {numbers[column] + 1} is NaN")
@@ -122,11 +125,9 @@ class _Converter:
                 tap_ratio=row[TAP],
                 phase_shift_degrees=row[SHIFT],
             )
-            if row[BR_X] == 0 and self.log.options.tie_reactance_pu is None:
-                cause = (
-                    f"line {line_id} has a reactance of 0; give --tie-reactance-pu, such as 1e-5"
-                )
-                self.log.fault(place, cause)
+            if abs(row[BR_X]) < LEAST_REACTANCE_PU and self.log.options.tie_reactance_pu is None:
+                cause = f"line {line_id} has a reactance of {row[BR_X]:.2g} p.u."
+                self.log.fault(place, f"{cause}; give --tie-reactance-pu, such as 1e-5")
             self._set_limits(line, row)
 
     def _set_limits(self, line: Line, row: Row) -> None:
@@ -162,27 +163,16 @@ class _Converter:
 
     def _add_units(self, rows: list[Row]) -> None:
         costs, fuels = self._cost_rows(len(rows)), self.file.fields.get("genfuel")
-        limits_mw = [abs(row[column]) for row in rows for column in (PMIN, PMAX)]
-        limits_mw += [abs(load.demand_mw[0]) for load in self.case.loads]
-        ample_mw = sum(filter(math.isfinite, limits_mw))
         for index, row in enumerate(rows):
             unit_id, place = f"G{index + 1}", self.file.place("gen", index)
             if not (row[GEN_STATUS] > 0 and self._connected(place, row[GEN_BUS])):
                 self.notes["Left out generators that are out of service"].append(unit_id)
                 continue
-            if math.isinf(row[PMIN]) or math.isinf(row[PMAX]):
-                text = (
-                    f"Infinite limits became {ample_mw:,.0f} MW, all loads and limits together, for"
-                )
-                self.notes[text].append(unit_id)
             unit = Generator(
-                id=unit_id,
-                bus=_label(row[GEN_BUS]),
-                min_mw=max(row[PMIN], -ample_mw),
-                max_mw=min(row[PMAX], ample_mw),
+                id=unit_id, bus=_label(row[GEN_BUS]), min_mw=row[PMIN], max_mw=row[PMAX]
             )
             cost = self._curve(costs[index], index) if costs else None
-            if row[PMIN] < 0 == row[PMAX]:
+            if -math.inf < row[PMIN] < 0 == row[PMAX]:
                 self._add_dispatchable_load(unit, cost or Curve(), index)
                 continue
             self._set_ramp(unit, row)

@@ -1,9 +1,10 @@
 """The matrices of a MATPOWER case, from a .m or a .mat file."""
 
-import io
+import pickle
 import re
 import struct
-import warnings
+import subprocess
+import sys
 import zlib
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,12 @@ from flexclear.formats._files import MAX_BYTES, TOO_LARGE
 from flexclear.formats._imported import Log
 from flexclear.formats._matlab import read_script
 from flexclear.formats._matlab_values import Value
+
+# One wrong byte can crash SciPy's reader, so it runs in a process of its own.
+_LOAD = """
+import io, pickle, sys, scipy.io
+pickle.dump(scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read())), sys.stdout.buffer)
+"""
 
 
 @dataclass(frozen=True)
@@ -49,20 +56,18 @@ def read_m(text: str, name: str, log: Log) -> CaseFile:
 
 
 def read_mat(data: bytes, name: str, log: Log) -> CaseFile:
-    from scipy.io import loadmat
-
     if data.startswith(b"MATLAB 7.3"):
         log.refuse(name, "is a version 7.3 MAT-file; save it with -v7")
     try:
-        fits = _unpacked_size(data) <= MAX_BYTES
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            stream: Any = io.BytesIO(data)
-            variables: dict[str, Any] = loadmat(stream) if fits else {}
-    except Exception as error:  # Damage surfaces as any error of zlib, struct or SciPy.
+        if _unpacked_size(data) > MAX_BYTES:
+            log.refuse(name, f"{TOO_LARGE} once unpacked")
+    except zlib.error as error:
         log.refuse(name, f"is a damaged MAT-file: {error}")
-    if not fits:
-        log.refuse(name, f"{TOO_LARGE} once unpacked")
+    child = subprocess.run([sys.executable, "-P", "-c", _LOAD], input=data, capture_output=True)
+    if child.returncode:
+        cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        log.refuse(name, f"is a damaged MAT-file: {cause or 'its structure is broken'}")
+    variables: dict[str, Any] = pickle.loads(child.stdout)
     variables = {key: value for key, value in variables.items() if isinstance(value, np.ndarray)}
     cases = [key for key, value in variables.items() if "bus" in (value.dtype.names or ())]
     if len(cases) > 1 or (cases and variables[cases[0]].size != 1):

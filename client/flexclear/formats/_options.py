@@ -12,6 +12,8 @@ from flexclear.faults import Fault, InvalidInputError
 
 MAX_PERIODS = 2016
 MAX_VERS = 5000
+# The server refuses a smaller reactance as 0.
+LEAST_REACTANCE_PU = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,7 +30,7 @@ class ImportOptions:
     ramp_percent: float | None = None
     """For units that have no ramp rate: percent of their capacity per minute."""
     tie_reactance_pu: float | None = None
-    """For lines whose reactance is 0, which are otherwise refused."""
+    """For lines whose reactance is 0 (under 1e-9), which are otherwise refused."""
 
     vers: str | PathLike[str] | None = None
     """A table of VERs to add, with their forecasts, bounds and bids."""
@@ -43,7 +45,7 @@ class ImportOptions:
     ver_band: float | None = None
     """Bounds of new VERs that have none, as a share of the forecast either way. Default 0.3."""
     ver_bid: float | None = None
-    """$ per MW and hour that new VERs without a bid offer for upward range."""
+    """$ per MW and hour that VERs without a bid offer for upward range."""
 
     encoding: str | None = None
     """Of text that is not Unicode, such as `cp1251`. Default: Windows-1252, with a note."""
@@ -82,7 +84,6 @@ class ImportOptions:
             ("ver_count", self.ver_share is not None, "--ver-share"),
             ("seed", self.ver_share is not None, "--ver-share"),
             ("ver_band", adds_vers, "--vers, --mark-vers or --ver-share"),
-            ("ver_bid", adds_vers, "--vers, --mark-vers or --ver-share"),
         ):
             if getattr(self, name) is not None and not applies:
                 yield Fault(flag(name), f"has no effect without {needs}")

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from flexclear.formats._cells import key
-from flexclear.formats._imported import Log
+from flexclear.formats._imported import Log, quoted
 from flexclear.formats._sheets import Sheet
 from flexclear.formats._table import Row, Table
 from flexclear.v1.request_pb2 import ClearRequest
@@ -43,8 +43,8 @@ def from_paper_workbook(sheets: dict[str, Sheet], name: str, log: Log) -> ClearR
         log.places[f"case.lines[{number - 1}]"] = row.place
         case.lines.add(
             id=f"L{number}",
-            from_bus=row.id("from"),
-            to_bus=row.id("to"),
+            from_bus=_bus(row, "from"),
+            to_bus=_bus(row, "to"),
             reactance_pu=row.number("x"),
             limit_mw=row.number("capacity"),
         )
@@ -57,7 +57,7 @@ def from_paper_workbook(sheets: dict[str, Sheet], name: str, log: Log) -> ClearR
         _add_ver(request, ver_id, row)
     for load_id, row in _named("D", loads, "case.loads"):
         demand_mw = row.number("ratio") * (log.options.load_mw or 0)
-        case.loads.add(id=load_id, bus=row.id("bus"), demand_mw=[demand_mw])
+        case.loads.add(id=load_id, bus=_bus(row, "bus"), demand_mw=[demand_mw])
     log.note("Ramp rates are taken as MW per hour, times as hours, and reactances as on 100 MVA.")
     log.note("A cost is a·x² + b·x + c, and a flexibility bid is b·x − a·x².")
     log.note("All units are on unless --commit-units chooses among them.")
@@ -70,9 +70,17 @@ def _named(prefix: str, table: Table, path: str) -> Iterable[tuple[str, Row]]:
     seen: Counter[str] = Counter()
     for index, row in enumerate(table):
         table.log.places[f"{path}[{index}]"] = row.place
-        bus = row.id("bus")
+        bus = _bus(row, "bus")
         seen[bus] += 1
         yield prefix + bus + (f"_{seen[bus]}" if seen[bus] > 1 else ""), row
+
+
+def _bus(row: Row, column: str) -> str:
+    """There is no list of buses, so a slip would make a new one."""
+    bus = row.id(column)
+    if bus and not bus.isdecimal():
+        row.fault(column, f"must be a bus number, not {quoted(bus)}")
+    return bus
 
 
 def _either(row: Row, spellings: tuple[str, str]) -> float:
@@ -82,7 +90,7 @@ def _either(row: Row, spellings: tuple[str, str]) -> float:
 def _add_generator(request: ClearRequest, unit_id: str, row: Row) -> None:
     unit = request.case.generators.add(
         id=unit_id,
-        bus=row.id("bus"),
+        bus=_bus(row, "bus"),
         min_mw=row.number("min"),
         max_mw=row.number("max"),
         ramp_up_mw_per_minute=row.number("ru") / 60,
@@ -102,7 +110,7 @@ def _add_ver(request: ClearRequest, ver_id: str, row: Row) -> None:
     forecast_mw = row.number("forecasted")
     request.case.vers.add(
         id=ver_id,
-        bus=row.id("bus"),
+        bus=_bus(row, "bus"),
         forecast_mw=[forecast_mw],
         lower_mw=[forecast_mw - _either(row, _DOWN)],
         upper_mw=[forecast_mw + row.number("maximal up")],

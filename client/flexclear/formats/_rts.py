@@ -1,6 +1,7 @@
 """NREL's RTS-GMLC test system, at any time of its year."""
 
 from datetime import datetime, timedelta
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -55,11 +56,18 @@ class RtsGmlc:
         wind_ids = list(system.wind_capacity_mw)
         self._planned, self._actual = read_series(source, pointers, wind_ids, log)
         log.check()
-        named = {name for name, parameter in self._planned if parameter != "pminmw"}
-        for name in (*system.load_shares, *wind_ids, *system.scheduled_ids):
-            if name not in named or (name in wind_ids and (name, "pmaxmw") not in self._planned):
-                log.fault(pointers.place, f"points to no day-ahead series for {name}")
+        needed = [(area, "mwload") for area in system.load_shares]
+        needed += [(ver, "pmaxmw") for ver in wind_ids]
+        for unit in system.scheduled_ids:
+            inflow = (unit, "naturalinflow")
+            needed.append(inflow if inflow in self._planned else (unit, "pmaxmw"))
+        for name, parameter in needed:
+            if (name, parameter) not in self._planned:
+                log.fault(pointers.place, f"points to no day-ahead MW Load or PMax MW for {name}")
         log.check()
+        limits = product((unit.id for unit in system.request.case.generators), ("pminmw", "pmaxmw"))
+        unused = self._planned.keys() - {*needed, *limits}
+        log.note_each("Left out day-ahead series of", sorted({name for name, _ in unused}))
 
     def wind_actual_mw(self) -> "pd.DataFrame":
         """Five-minute output: a column for each VER, and a row for the start of each interval."""
@@ -148,7 +156,7 @@ class RtsGmlc:
                 "Wind forecasts blend the last output with the day-ahead forecast. Their bounds "
                 f"held {COVERAGE:.0%} of such errors in the {known // 288} days before the start."
             )
-        log.note("Wind has no cost and no flexibility bid.")
+        log.note("Wind has no cost, and no flexibility bid unless --ver-bid gives one.")
 
 
 def _history(actual: Series | None, start: int, earliest: int) -> Floats:

@@ -19,6 +19,7 @@ from flexclear.formats._imported import Log
 
 # How far down a header is looked for.
 HEADER_ROWS = 50
+_MAX_CSV_ROWS = 4_000_000
 _MAX_CELLS = 30_000_000
 
 # A row's number as a spreadsheet shows it, and its cells. A blank cell is "".
@@ -45,6 +46,8 @@ def csv_file(path: Path, headers: Collection[str], log: Log) -> Sheet:
 def csv_sheet(data: bytes, name: str, headers: Collection[str], log: Log) -> Sheet:
     """Split on the delimiter that brings out the most of these headers."""
     text = decode(data, name, log)
+    if text.count("\n") > _MAX_CSV_ROWS:
+        log.refuse(name, f"has more than the limit of {_MAX_CSV_ROWS:,} rows")
     # Excel's own way to name the delimiter.
     text = re.sub(r'\A"?sep=."?[,;\t]*$', "", text, flags=re.IGNORECASE | re.MULTILINE)
     top, known = text[:20_000].split("\n"), set(map(key, headers))

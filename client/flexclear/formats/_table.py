@@ -63,7 +63,7 @@ class Table:
     ) -> None:
         remarks = []
         for index, title in enumerate(header):
-            name = known.get(key(to_id(title) if isinstance(title, float) else title))
+            name = known.get(key(to_id(str(title))))
             place = f"{self.place}, row {number}, column {_letters(index)}"
             if name in self._columns:
                 self.log.fault(place, f"a second column {name}")

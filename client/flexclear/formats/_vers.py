@@ -15,7 +15,7 @@ from flexclear.formats._files import read_bytes
 from flexclear.formats._imported import Log, quoted, some
 from flexclear.formats._sheets import csv_sheet, is_workbook, workbook_sheets
 from flexclear.formats._table import Row, Table
-from flexclear.v1.case_pb2 import Case, Ver
+from flexclear.v1.case_pb2 import Case, Generator, Ver
 from flexclear.v1.request_pb2 import ClearRequest
 
 _DEFAULT_BAND = 0.3
@@ -38,10 +38,13 @@ def add_vers(request: ClearRequest, log: Log) -> None:
         f"Bounds lie {_band(log):.0%} from the forecast (see --ver-band) for VERs", banded
     )
     bidders = {bid.ver_id for bid in request.bids.flexibility_bids}
-    silent = [ver.id for ver in new if ver.id not in bidders]
     if options.ver_bid is None:
+        silent = [ver.id for ver in new if ver.id not in bidders]
         log.note_each("No flexibility bid (see --ver-bid) for VERs", silent)
     else:
+        silent = [ver.id for ver in case.vers if ver.id not in bidders]
+        if not silent:
+            log.fault("--ver-bid", "has no effect: there is no VER without a bid")
         for ver_id in silent:
             request.bids.flexibility_bids.add(ver_id=ver_id).up.linear = options.ver_bid
         log.note_each(f"An upward bid of {options.ver_bid:g} $/MW for VERs", silent)
@@ -74,8 +77,9 @@ def _from_table(request: ClearRequest, path: Path, log: Log) -> None:
     buses = {bus.id for bus in case.buses}
     rows: dict[str, list[Row]] = defaultdict(list)
     for row in table:
-        rows[row.id("id")].append(row)
-    if table.complete and not rows:
+        if ver_id := row.id("id"):
+            rows[ver_id].append(row)
+    if table.complete and not len(table):
         log.fault(table.place, "lists no VER")
     for ver_id, own in rows.items():
         log.places[f"case.vers[{len(case.vers)}]"] = own[0].place
@@ -153,15 +157,9 @@ def _from_generators(request: ClearRequest, patterns: Sequence[str], log: Log) -
     log.check()
     units = [unit for unit in case.generators if unit.id in marked]
     for unit in units:
-        max_mw = np.array(unit.max_mw_by_period or [unit.max_mw])
-        if len(unit.online) > 1 and len(max_mw) not in (1, len(unit.online)):
-            log.refuse("--mark-vers", f"the series of {quoted(unit.id)} differ in length")
-        max_mw = max_mw * np.array(unit.online or [True])
-        forecast_mw = max_mw / (1 + _band(log))
-        case.vers.add(id=unit.id, bus=unit.bus, forecast_mw=forecast_mw, upper_mw=max_mw)
+        _add_as_ver(unit, case, log)
     log.note_each(
-        "Made VERs of generators, each with its maximum as the upper bound and its cost, "
-        "but without its minimum, ramp rate and commitment",
+        "Made VERs of generators, with their cost but without minimum, ramp rate and commitment",
         [unit.id for unit in units],
     )
     kept = [index for index, unit in enumerate(case.generators) if unit.id not in marked]
@@ -169,6 +167,23 @@ def _from_generators(request: ClearRequest, patterns: Sequence[str], log: Log) -
     log.places |= {f"case.generators[{new}]": places[old] for new, old in enumerate(kept)}
     for index in sorted(set(range(len(places))) - set(kept), reverse=True):
         del case.generators[index]
+
+
+def _add_as_ver(unit: Generator, case: Case, log: Log) -> None:
+    if unit.max_mw_by_period:
+        forecast_mw = np.array(unit.max_mw_by_period)
+        upper_mw = np.minimum(forecast_mw * (1 + _band(log)), np.maximum(forecast_mw, unit.max_mw))
+        log.note("A marked unit's maximum by period is its forecast; its capacity caps the bounds.")
+    else:
+        upper_mw = np.array([unit.max_mw])
+        forecast_mw = upper_mw / (1 + _band(log))
+        log.note("A marked unit's fixed maximum is its upper bound, and sets its forecast.")
+    online = np.array(unit.online or [True])
+    if len({len(online), len(upper_mw)} - {1}) > 1:
+        log.refuse("--mark-vers", f"the series of {quoted(unit.id)} differ in length")
+    case.vers.add(
+        id=unit.id, bus=unit.bus, forecast_mw=forecast_mw * online, upper_mw=upper_mw * online
+    )
 
 
 def _at_random(case: Case, share: float, log: Log) -> None:

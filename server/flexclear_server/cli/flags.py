@@ -17,7 +17,7 @@ def _flag(panel: str, metavar: str | None, text: str, *names: str) -> Any:
 
 
 _case = partial(_flag, "Case")
-_vers = partial(_flag, "New VERs")
+_vers = partial(_flag, "VERs")
 _text = partial(_flag, "Text files", "NAME")
 _market = partial(_flag, "Market (overrides the file's own options)")
 _price = partial(_flag, "Penalty prices, in $/MWh", "PRICE")
@@ -52,7 +52,9 @@ class ImportFlags:
     ver_band: Annotated[
         float | None, _vers("SHARE", "Bounds either side of a forecast (default 0.3).")
     ] = None
-    ver_bid: Annotated[float | None, _vers("PRICE", "Bid for upward range, in $/MW.")] = None
+    ver_bid: Annotated[float | None, _vers("PRICE", "Upward bid of VERs with none, in $/MW.")] = (
+        None
+    )
     encoding: Annotated[str | None, _text("Code page of files that are not Unicode.")] = None
     decimal: Annotated[
         Literal["point", "comma"] | None, _text("point or comma, where numbers leave it open.")

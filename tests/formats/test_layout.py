@@ -1,0 +1,265 @@
+import csv
+import io
+import random
+import re
+import zipfile
+from datetime import UTC, datetime
+from pathlib import Path
+
+import openpyxl
+import pytest
+from google.protobuf.descriptor import FieldDescriptor as Type
+
+from flexclear.faults import InvalidInputError
+from flexclear.formats import write_request
+from flexclear.formats._layout import headers, settings
+from flexclear.samples import six_bus
+from flexclear.v1.request_pb2 import ClearRequest
+from tests.formats.helpers import edited, faults, has_note, read, written
+from tests.shared import needs_shared, read_shared, shared_cases
+
+ODD_TEXTS = ["007", "1.0", "1-4", "=1+1", "-x", "'q", " pad ", "a,b;=c", 'say "x"', "é東", "NA"]
+ODD_TEXTS += ["two\nlines", "\x01\\u{41}", "TRUE", "#N/A", "_x000D_", "1e5", "<b>", "\ufeffx", "id"]
+ODD_TEXTS += ["e\u0301", "１２"]
+ODD_NUMBERS = [0.1 + 0.2, 1.234, 1234.0, 1e-300, -1e22, 123456789.12345679, -2.5]
+
+
+def fill(message, draw, sparse):
+    """Sets every field that the descriptors have, or if `sparse` some, defaults included."""
+    for field in message.DESCRIPTOR.fields:
+        is_key = field is message.DESCRIPTOR.fields[0] and field.type == Type.TYPE_STRING
+        if sparse and draw.random() < 0.4 and not is_key and not field.name.endswith("bus"):
+            continue
+        count, target = draw.choice([1, 3]), getattr(message, field.name)
+        if field.message_type is None:
+            values = [value_of(field, draw, sparse) for _ in range(count)]
+            target.extend(values) if field.is_repeated else setattr(message, field.name, values[0])
+        elif field.is_repeated:
+            for text in draw.sample(ODD_TEXTS, count):
+                item = fill(target.add(), draw, sparse)
+                if (key := item.DESCRIPTOR.fields[0]).type == Type.TYPE_STRING:
+                    setattr(item, key.name, text)
+        elif field.message_type.name == "Timestamp":
+            target.FromNanoseconds(draw.randrange(2 * 10**18))
+        else:
+            target.SetInParent()
+            fill(target, draw, sparse)
+    return message
+
+
+def value_of(field, draw, sparse):
+    if field.type == Type.TYPE_ENUM:
+        return draw.choice(field.enum_type.values[1:]).number
+    return draw.choice(
+        {
+            Type.TYPE_STRING: ODD_TEXTS,
+            Type.TYPE_DOUBLE: [*ODD_NUMBERS, draw.random()] + [0.0] * sparse,
+            Type.TYPE_INT32: [1, 2016],
+            Type.TYPE_BOOL: [True] + [False] * sparse,
+        }[field.type]
+    )
+
+
+@pytest.mark.parametrize("name", ["tables", "book.xlsx", "r.json.gz"])
+@pytest.mark.parametrize("seed", range(10))
+def test_every_field_reads_back_unchanged(tmp_path, name, seed):
+    request = fill(ClearRequest(), random.Random(seed), sparse=seed > 2)
+    write_request(request, tmp_path / name)
+    assert read(tmp_path / name).request == request
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["tables", "book.xlsx"])
+def test_reference_cases_read_back_unchanged_over_one_another(tmp_path, name):
+    for path in shared_cases("features/[cdrs]*", "paper/table04-s1*", "paper/table12-a10*"):
+        write_request(read_shared(path), tmp_path / name)
+        assert read(tmp_path / name).request == read_shared(path)
+
+
+def test_the_docs_name_every_table_column_and_setting():
+    page = (Path(__file__).parents[2] / "docs" / "tables.md").read_text()
+    for table, columns in headers().items():
+        (row,) = re.findall(rf"^\| `{table}` \|.*", page, re.MULTILINE)[:1]
+        assert [column for column in columns if f"`{column}`" not in row] == []
+    assert [field.name for field in settings() if f"`{field.name}`" not in page] == []
+
+
+@pytest.fixture
+def request_():
+    request = six_bus()
+    request.case.periods = 2
+    request.case.name = "Zürich €"
+    request.case.start_time.FromDatetime(datetime(2020, 7, 15, 14, tzinfo=UTC))
+    request.case.loads[0].demand_mw[:] = [1234.5, 50]
+    return request
+
+
+@pytest.fixture
+def folder(tmp_path, request_):
+    write_request(request_, tmp_path / "tables")
+    return tmp_path / "tables"
+
+
+def edit(folder, table, *replacements):
+    path = folder / f"{table}.csv"
+    written(folder, path.name, edited(path.read_text("utf-8-sig"), *replacements))
+
+
+def is_fraction(cell):
+    return re.fullmatch(r"\d+\.\d+", cell)
+
+
+STYLES = {
+    "as is": lambda rows: rows,
+    "headers": lambda rows: [[f" {c.upper().replace('_', ' ')} " for c in rows[0]], *rows[1:]],
+    "title": lambda rows: [["Grid data, 2020; draft"], [], *rows],
+    "blank rows": lambda rows: [line for row in rows for line in (row, [], [""] * len(row))],
+    "padding": lambda rows: [["", *(f"\xa0{cell} " for cell in row), ""] for row in rows],
+    "floats": lambda rows: [[f"{c}.0" if c.isdigit() else c for c in row] for row in rows],
+    "reordered": lambda rows: [row[::-1] for row in rows],
+    "commas": lambda rows: [
+        [c.replace(".", ",") if is_fraction(c) else c for c in r] for r in rows
+    ],
+    "thousands": lambda rows: [[c.replace("1234.5", "1,234.50") for c in row] for row in rows],
+    "remarks": lambda rows: [[*rows[0], "Notes"], *([*row, "checked"] for row in rows[1:])],
+}
+
+
+@pytest.mark.parametrize("style", STYLES)
+@pytest.mark.parametrize(
+    ("delimiter", "encoding"), [(",", "utf-8-sig"), (";", "cp1252"), ("\t", "utf-16")]
+)
+def test_csv_as_people_save_it(folder, request_, style, delimiter, encoding):
+    for path in list(folder.iterdir()):
+        rows = list(csv.reader(io.StringIO(path.read_text("utf-8-sig"))))
+        text = io.StringIO()
+        csv.writer(text, delimiter=delimiter).writerows(STYLES[style](rows))
+        path.unlink()
+        written(folder, path.name.upper(), text.getvalue().encode(encoding))
+    assert read(folder).request == request_
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_a_workbook_of_text_as_people_save_it(folder, request_, style):
+    book = openpyxl.Workbook()
+    for path in folder.iterdir():
+        sheet = book.create_sheet(path.stem.replace("_", " ").title())
+        for row in STYLES[style](list(csv.reader(io.StringIO(path.read_text("utf-8-sig"))))):
+            sheet.append(row)
+    book.save(folder / "book.xlsx")
+    assert read(folder / "book.xlsx").request == request_
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *("2020-07-15 14:00", "2020/7/15 14:00:00", "15.07.2020 14:00", "7/15/2020 2:00 PM"),
+        *("15/07/2020 14:00", "15 July 2020 14:00", "2020-07-15T16:00+02:00", "20200715T1400Z"),
+    ],
+)
+def test_usual_spellings_of_a_time(folder, request_, spelling):
+    edit(folder, "settings", ("2020-07-15T14:00:00Z", spelling))
+    assert read(folder).request == request_
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    ["01/02/2020", "14:00", "July 2020", "2020-07-15 14:00 CST", "44027.5", "2020-13-01"],
+)
+def test_a_time_with_no_single_meaning_is_refused(folder, spelling):
+    edit(folder, "settings", ("2020-07-15T14:00:00Z", spelling))
+    (fault,) = faults(folder)
+    assert fault.startswith(f"settings.csv, row 9, column value: '{spelling}' ")
+
+
+def test_an_ambiguous_number_needs_the_option(tmp_path):
+    written(tmp_path, "buses.csv", "id\n1\n")
+    written(tmp_path, "loads.csv", "id;bus;demand_mw\nD;1;1.234\n")
+    assert faults(tmp_path) == [
+        "loads.csv, row 2, column demand_mw: '1.234' may be 1.234 or 1234; "
+        "give --decimal point or --decimal comma"
+    ]
+    assert read(tmp_path, decimal="comma").request.case.loads[0].demand_mw == [1234]
+    assert read(tmp_path, decimal="point").request.case.loads[0].demand_mw == [1.234]
+
+
+def test_a_code_page_is_assumed_aloud_and_can_be_named(tmp_path):
+    written(tmp_path, "buses.csv", "id\nКиев\n".encode("cp1251"))
+    assert has_note(read(tmp_path), "Windows-1252", "--encoding")
+    assert read(tmp_path, encoding="cp1251").request.case.buses[0].id == "Киев"
+
+
+def test_all_faults_come_by_file_row_and_column(folder):
+    edit(folder, "lines", ("limit_mw", "limit_mv"), ("0.258", "abc"), ("2-3,2,3", "1-2,2,3"))
+    edit(folder, "generators", ("G2,2,10,100", "G2,2,10,"))
+    edit(folder, "loads", ("L4,4,100", "L4,4,100,5"))
+    edit(folder, "settings", ("mode,", "mode,quick"), ("segments", "segmnts"))
+    edit(folder, "loads_by_period", ("L3,1,50", "L3,2,50\nL3,2,51\nL9,0,1"))
+    assert sorted(faults(folder)) == [
+        "generators.csv, row 3, column max_mw: is blank, but needs a value",
+        "lines.csv, row 1, column E: unknown column 'limit_mv'; did you mean limit_mw?",
+        "lines.csv, row 3, column reactance_pu: must be a finite number, not 'abc'",
+        "lines.csv, row 4, column id: repeats '1-2' from row 2",
+        "loads.csv, row 3, column D: '5' has no header; is there a ',' too many?",
+        "loads_by_period.csv, row 3, column period: 'L3' has no row for period 1",
+        "loads_by_period.csv, row 4, column period: repeats period 2 of 'L3' from row 3",
+        "loads_by_period.csv, row 5, column id: 'L9' is not in loads",
+        "settings.csv, row 10, column value: must be one of co-optimize, dispatch-only, "
+        "range-search, range-search-at-best-cost, not 'quick'",
+        "settings.csv, row 13, column setting: unknown setting 'segmnts'; did you mean segments?",
+    ]
+
+
+def test_ids_that_look_alike_are_one(tmp_path):
+    written(tmp_path, "buses.csv", "id\nZu\u0308rich\n１２\n7.0\n7.5\n007\n")
+    buses = read(tmp_path).request.case.buses
+    assert [bus.id for bus in buses] == ["Zürich", "12", "7", "7.5", "007"]
+
+
+def test_an_empty_or_damaged_table_is_refused(folder):
+    written(folder, "lines.csv", "")
+    assert faults(folder)[0].startswith("lines.csv: has no header row")
+    written(folder, "buses.csv", "id\nZürich\nKöln\n".encode() + b"x\xff")
+    assert faults(folder)[0].startswith("buses.csv, line 4: has a damaged character")
+
+
+def test_a_misnamed_table_is_not_dropped_in_silence(folder):
+    (folder / "lines.csv").rename(folder / "line.csv")
+    assert faults(folder)[0].endswith("unknown file 'line.csv'; did you mean lines?")
+
+
+def test_cells_that_a_spreadsheet_has_spoilt(tmp_path, request_):
+    write_request(request_, tmp_path / "b.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "b.xlsx")
+    book["lines"]["A3"], book["lines"]["E4"], book["lines"]["E5"] = (
+        datetime(2020, 1, 4),
+        "=E2",
+        "#REF!",
+    )
+    book.save(tmp_path / "b.xlsx")
+    assert [
+        fault.removeprefix("b.xlsx, sheet lines, ") for fault in faults(tmp_path / "b.xlsx")
+    ] == [
+        "row 3, column id: the spreadsheet has turned this into a date; format the cell as text",
+        "row 4, column limit_mw: holds a formula without its value; open the workbook and save it",
+        "row 5, column limit_mw: holds the error #REF!",
+    ]
+
+
+def test_broken_and_oversized_workbooks(tmp_path, request_):
+    write_request(request_, tmp_path / "b.xlsx")
+    cut = written(tmp_path, "cut.xlsx", (tmp_path / "b.xlsx").read_bytes()[:3000])
+    assert faults(cut)[0].startswith("cut.xlsx: is a damaged workbook")
+    with zipfile.ZipFile(
+        tmp_path / "b.xlsx", "a", zipfile.ZIP_DEFLATED, compresslevel=1
+    ) as archive:
+        archive.writestr("xl/padding.xml", bytes(65 * 2**20))
+    assert faults(tmp_path / "b.xlsx") == [
+        "b.xlsx: is larger than the limit of 64 MiB once unzipped"
+    ]
+
+
+def test_ids_that_would_not_read_back_are_refused(tmp_path, request_):
+    request_.case.loads[1].id = "L3"
+    with pytest.raises(InvalidInputError, match="the id 'L3' is used twice"):
+        write_request(request_, tmp_path / "tables")

@@ -1,0 +1,65 @@
+import csv
+
+import openpyxl
+import pytest
+from pytest import approx
+
+from flexclear.faults import InvalidInputError
+from flexclear.samples import six_bus
+from flexclear.tables import to_frames, write_tables
+from flexclear.v1.clearing_pb2 import Clearing, Period
+from flexclear_server.engine import clear
+
+FORMULA = '=HYPERLINK("x")'
+
+
+@pytest.fixture(scope="module")
+def clearing():
+    request = six_bus()
+    request.case.periods = 2
+    request.case.storage.add(id="S", bus="4", max_discharge_mw=2, max_mwh=9, initial_mwh=9)
+    for load, text in zip(request.case.loads, (FORMULA, "007", "a;@b"), strict=True):
+        load.id = text
+    request.options.worst_cases.line_ids.append("1-4")
+    return clear(request)
+
+
+def test_frames_hold_the_clearing(clearing):
+    frames, period = to_frames(clearing), clearing.periods[1]
+    vers = frames["vers"].set_index(["period", "id"])
+    assert vers.ceiling_mw[1, "VER2"] == period.vers[1].ceiling_mw
+    assert vers.payment_flexibility[1, "VER1"] == period.vers[0].payment.flexibility
+    assert frames["storage"].mw[1] == period.storage[0].award.mw
+    assert dict(frames["summary"].values)["status"] == "STATUS_OPTIMAL"
+    assert list(frames["worst_cases"].line_id) == ["1-4"] * 4
+    moved_mw = frames["gain"].groupby(["period", "ver_id", "direction"]).surrogate_mw.sum()
+    assert moved_mw[1, "VER2", "up"] == approx(-period.vers[1].up_mw)
+    assert moved_mw[1, "VER1", "down"] == approx(period.vers[0].down_mw)
+
+
+def test_every_list_of_a_period_has_a_table_even_when_empty():
+    frames = to_frames(Clearing())
+    assert {field.name for field in Period.DESCRIPTOR.fields if field.is_repeated} <= set(frames)
+    assert frames["buses"].empty and "lmp" in frames["buses"]
+
+
+def test_ids_stay_text_in_a_workbook(clearing, tmp_path):
+    write_tables(clearing, tmp_path / "r.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "r.xlsx")
+    cells = [(cell.value, cell.data_type) for cell in book["loads"]["B"][1:3]]
+    assert cells == [(FORMULA, "s"), ("007", "s")]
+    assert book["buses"]["C5"].value == clearing.periods[0].buses[3].lmp
+
+
+def test_ids_are_no_formulas_in_csv_and_numbers_keep_their_sign(clearing, tmp_path):
+    write_tables(clearing, tmp_path / "r")
+    text = (tmp_path / "r" / "loads.csv").read_text()
+    rows = list(csv.DictReader(text.splitlines()))
+    assert [row["id"] for row in rows[:3]] == [f"'{FORMULA}", "007", "a;@b"]
+    assert '"a;@b"' in text
+    assert float(rows[0]["payment_energy"]) == clearing.periods[0].loads[0].payment.energy < 0
+
+
+def test_an_unknown_suffix_is_refused(clearing, tmp_path):
+    with pytest.raises(InvalidInputError, match=r"must end in \.xlsx"):
+        write_tables(clearing, tmp_path / "r.ods")
