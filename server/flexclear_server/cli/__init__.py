@@ -6,7 +6,7 @@ so that `--help` is instant.
 
 import typer
 
-from flexclear_server.cli import files, get, listing, serve, watch
+from flexclear_server.cli import clear, demo, files, get, listing, replay, serve, studies, watch
 
 app = typer.Typer(
     help="Clear a power market for energy and flexibility together, and re-dispatch from it.",
@@ -15,6 +15,10 @@ app = typer.Typer(
     # A traceback's locals could hold a token or a password.
     pretty_exceptions_enable=False,
 )
+app.add_typer(demo.app)
+app.add_typer(clear.app)
+app.add_typer(studies.app)
+app.add_typer(replay.app)
 app.add_typer(files.app)
 app.add_typer(serve.app)
 app.add_typer(watch.app)

@@ -4,8 +4,11 @@ from typing import Annotated
 
 import typer
 
+from flexclear.faults import Fault, InvalidInputError
 from flexclear_server.cli.connection import Connection
-from flexclear_server.cli.inputs import _printable, with_inputs
+from flexclear_server.cli.inputs import with_inputs
+from flexclear_server.cli.outputs import output_flag
+from flexclear_server.cli.showing import Showing
 
 app = typer.Typer()
 
@@ -14,34 +17,24 @@ app = typer.Typer()
 @with_inputs
 def get(
     clearing_id: Annotated[str, typer.Argument(metavar="CLEARING_ID", show_default=False)],
+    showing: Showing,
     connection: Connection,
-    json: Annotated[bool, typer.Option("--json", help="Print the whole clearing.")] = False,
     request: Annotated[
-        bool, typer.Option("--request", help="Print its request instead, in JSON.")
+        bool, output_flag("--request", None, "Print its request instead, in JSON.")
     ] = False,
 ) -> None:
-    """Show a stored clearing."""
+    """Show a stored clearing, as `clear` does."""
     from google.protobuf.json_format import MessageToJson
 
-    from flexclear.v1.clearing_pb2 import STATUS_FEASIBLE, STATUS_OPTIMAL, Status
-
+    if request and showing not in (Showing(), Showing(json=True)):
+        cause = "prints the request alone, so no other output flag applies"
+        raise InvalidInputError([Fault("--request", cause)])
+    showing.check()
     with connection.client() as client:
+        asked = client.get_request(clearing_id)
         if request:
-            asked = client.get_request(clearing_id)
             typer.echo(MessageToJson(asked, preserving_proto_field_name=True))
             return
+        showing.check_period(asked)
         clearing = client.get_clearing(clearing_id)
-    if json:
-        typer.echo(MessageToJson(clearing, preserving_proto_field_name=True))
-    else:
-        for name, value in {
-            "clearing": clearing.id,
-            "market": clearing.market_id or "none (a study)",
-            "received": clearing.create_time.ToJsonString(),
-            "status": Status.Name(clearing.status),
-            "message": clearing.message,
-            "objective": f"{clearing.objective:,.2f} $",
-            "periods": str(len(clearing.periods)),
-        }.items():
-            typer.echo(f"{name:<10} {_printable(value)}")
-    raise typer.Exit(0 if clearing.status in (STATUS_OPTIMAL, STATUS_FEASIBLE) else 1)
+    showing.show(asked, clearing)

@@ -1,0 +1,72 @@
+"""Which units run. It is decided a few hours at a time, and is the same for every policy."""
+
+import itertools
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+from flexclear.studies._policies import under_policy
+from flexclear.studies._running import Runner
+from flexclear.v1.case_pb2 import Case
+from flexclear_server.replay.timeline import Timeline, varying_series
+
+_DECIDED_MINUTES = 4 * 60
+_HORIZON_MINUTES = 6 * 60
+_RELATIVE_GAP = 0.01
+# An hour stands for its hardest interval: the most load, and the least supply.
+_HOURLY: dict[str, Any] = {"demand_mw": max, "upper_mw": max, "forecast_mw": fmean}
+
+
+class CommitmentError(RuntimeError):
+    """No units could be chosen."""
+
+
+def commit_next(runner: Runner, timeline: Timeline, past: Sequence[list[str]]) -> list[list[str]]:
+    """The ids of the units that are off, for each interval that follows those in `past`."""
+    minutes, left = timeline.interval_minutes, timeline.intervals - len(past)
+    merged = int(60 / minutes) if 60 % minutes == 0 else 1
+    decided, horizon = (
+        min(max(1, int(span / minutes)), left) for span in (_DECIDED_MINUTES, _HORIZON_MINUTES)
+    )
+    request = under_policy(timeline.request(len(past), horizon), "surrogate")
+    request.options.relative_gap = max(request.options.relative_gap, _RELATIVE_GAP)
+    _merge_periods(request.case, merged)
+    if past:
+        _continue_from(request.case, past, minutes)
+    clearing = runner.clear(request)
+    if not clearing.periods:
+        raise CommitmentError(
+            f"no units could be chosen at interval {len(past)}: {clearing.message}"
+        )
+    off = [[unit.id for unit in period.generators if unit.offline] for period in clearing.periods]
+    return [off[index // merged] for index in range(decided)]
+
+
+def _merge_periods(case: Case, count: int) -> None:
+    for name, series in varying_series(case):
+        pick = _HOURLY.get(name, min)
+        series[:] = [pick(series[start : start + count]) for start in range(0, len(series), count)]
+    for ver in case.vers:
+        # A mean of equal values may round to just beyond them.
+        bounds = zip(itertools.cycle(ver.lower_mw), itertools.cycle(ver.upper_mw), strict=False)
+        pairs = zip(ver.forecast_mw, bounds, strict=False)
+        ver.forecast_mw[:] = [min(max(mw, lower), upper) for mw, (lower, upper) in pairs]
+    case.periods = -(-case.periods // count)
+    case.interval_minutes = (case.interval_minutes or 60) * count
+    # Later intervals can move the schedule, so units have the whole hour to meet an hour's error.
+    case.ClearField("response_minutes")
+
+
+def _continue_from(case: Case, past: Sequence[list[str]], interval_minutes: float) -> None:
+    for unit in case.generators:
+        unit.ClearField("initial_mw")
+        if not unit.HasField("commitment"):
+            continue
+        rules, is_off = unit.commitment, unit.id in past[-1]
+        changes = (ago for ago, off in enumerate(reversed(past)) if (unit.id in off) != is_off)
+        held = next(changes, len(past))
+        if held < len(past) or rules.initially_off != is_off:
+            rules.initial_state_minutes = held * interval_minutes
+        elif rules.HasField("initial_state_minutes"):
+            rules.initial_state_minutes += held * interval_minutes
+        rules.initially_off = is_off

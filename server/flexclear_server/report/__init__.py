@@ -1,0 +1,1 @@
+"""Results for people: tables for a terminal, and pages with plots that work offline."""
