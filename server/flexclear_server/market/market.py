@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from flexclear_server.market.network import Network
 # Rows of every array of reserves: held above the schedule, and below it.
 UP, DOWN = 0, 1
 
-Kind = Violation.Kind.ValueType
+Kind: TypeAlias = Violation.Kind.ValueType
 # The curves that are cleared, by period and item. Those that are zero throughout are left out.
 Curves = dict[tuple[int, int], Curve]
 
@@ -259,7 +260,9 @@ class Market:
         vers = self.vers
         return self._cleared(enumerate(vers.range_costs), 0 * vers.widest_mw, vers.widest_mw)
 
-    def _cleared(self, bids: Iterable[tuple[int, Curve]], low_mw: Floats, high_mw: Floats) -> Curves:
+    def _cleared(
+        self, bids: Iterable[tuple[int, Curve]], low_mw: Floats, high_mw: Floats
+    ) -> Curves:
         count = self.segments
         return {
             (t, item): bid.chords(low_mw[t, item], high_mw[t, item], count) if count else bid

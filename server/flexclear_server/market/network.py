@@ -104,7 +104,8 @@ class Network:
     def is_bridge(self) -> Bools:
         """Whether a line is the only path between its ends."""
         ends = list(zip(self.from_bus.tolist(), self.to_bus.tolist(), strict=True))
-        bridges = {frozenset(pair) for pair in nx.bridges(nx.MultiGraph(ends))}
+        graph: nx.MultiGraph[int] = nx.MultiGraph(ends)
+        bridges = {frozenset(pair) for pair in nx.bridges(graph)}
         return np.array([frozenset(pair) in bridges for pair in ends], bool)
 
     def _angles(self, injection: Floats) -> Floats:

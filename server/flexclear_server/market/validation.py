@@ -71,7 +71,8 @@ def _unknown_fields(message: Message, path: str) -> list[Fault]:
     known.DiscardUnknownFields()
     if known.ByteSize() == message.ByteSize():
         return []
-    numbers = sorted({field.field_number for field in UnknownFieldSet(message)})
+    unknown = UnknownFieldSet(message)
+    numbers = sorted({unknown[index].field_number for index in range(len(unknown))})
     faults = [Fault(path, f"this server knows no field number {number}") for number in numbers]
     prefix = "" if isinstance(message, ClearRequest) else f"{path}."
     for field, value in message.ListFields():

@@ -34,7 +34,7 @@ def commitment(market: Market) -> Model:
     curves = [*costs.unit_curves(m, market), *costs.energy_curves(m, market)]
     if has_ranges:
         curves += costs.flexibility_curves(m, market)
-    below = {id(mw): (mw, curve.tangents(*mw.bounds, _TANGENTS)) for mw, curve in curves}
+    below = {id(mw): (mw, curve.tangents(mw.lb, mw.ub, _TANGENTS)) for mw, curve in curves}
     # A unit that is off gives 0 MW, and is spared what its curve costs there.
     spared = sum(
         below[id(m.output[index])][1](0) * (1 - on)
@@ -112,7 +112,7 @@ def capacity_while_on(m: Model, market: Market) -> None:
 
 
 def reserve_adequacy(m: Model, market: Market) -> None:
-    """In place of a policy: each island's reserves cover all its VERs falling, or rising, at once."""
+    """In place of a policy: an island's reserves cover all its VERs falling, or rising, at once."""
     count = len(market.vers.ids)
 
     def rule(m: Model, t: int, way: int, island: int) -> Expression:

@@ -20,7 +20,9 @@ def variables(low: Floats, high: Floats, where: Bools | None = None) -> Expressi
     """A variable for each position of two arrays of bounds."""
     where = np.ones(low.shape, bool) if where is None else where
     indices = map(tuple, np.argwhere(where).tolist())
-    bounds = dict(zip(indices, zip(low[where].tolist(), high[where].tolist(), strict=True), strict=True))
+    bounds = dict(
+        zip(indices, zip(low[where].tolist(), high[where].tolist(), strict=True), strict=True)
+    )
     return pyo.Var(list(bounds), bounds=bounds)
 
 
@@ -30,7 +32,7 @@ def relaxation(market: Market, kind: Kind, most_mw: Floats) -> Expression:
 
 
 def relaxed(slack: Expression, *index: int) -> Expression:
-    return slack[index] if index in slack else 0
+    return slack[index] if index in slack else 0  # noqa: SIM401 (a Pyomo variable has no `get`)
 
 
 def awards(m: Model, market: Market, *, has_capacity_rows: bool) -> None:

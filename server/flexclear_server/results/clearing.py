@@ -82,7 +82,9 @@ def _set_status(clearing: Clearing, converged: bool, relaxations: list[Violation
     if relaxations:
         clearing.status = clearing_pb2.STATUS_RELAXED
         stopped = "" if converged else f", and stopped early {proof}"
-        clearing.message = f"Not secure. Cleared with limits relaxed{stopped}: {_listed(relaxations)}"
+        clearing.message = (
+            f"Not secure. Cleared with limits relaxed{stopped}: {_listed(relaxations)}"
+        )
     elif converged:
         clearing.status, clearing.message = clearing_pb2.STATUS_OPTIMAL, "Secure and optimal."
     else:
@@ -90,7 +92,9 @@ def _set_status(clearing: Clearing, converged: bool, relaxations: list[Violation
         clearing.message = f"Secure, but stopped early {proof}."
 
 
-def _as_the_policy_counts(market: Market, awards: Awards, found: list[Violation]) -> list[Violation]:
+def _as_the_policy_counts(
+    market: Market, awards: Awards, found: list[Violation]
+) -> list[Violation]:
     """The surrogate policy bounds a line's swing from above, and pays the penalty on that bound."""
     overload = Violation.KIND_LINE_OVERLOAD
     if overload not in market.penalties or market.policy is not PolicyKind.SURROGATE:
@@ -99,7 +103,9 @@ def _as_the_policy_counts(market: Market, awards: Awards, found: list[Violation]
     for t, surrogate_mw in enumerate(awards.surrogates_mw):
         response = response_mw(market, surrogate_mw, awards.range_mw[t])
         injection_mw = market.injection_mw(awards.dispatch, t)
-        found += line_overloads(market, line_loading(market.grid, injection_mw, response, exact=False), t)
+        found += line_overloads(
+            market, line_loading(market.grid, injection_mw, response, exact=False), t
+        )
     return found
 
 
@@ -113,7 +119,9 @@ def _objective(outcome: Outcome, relaxations: list[Violation]) -> float:
     ]
     if market.trades_ranges:
         families.append((market.range_curves, awards.range_mw))
-    hourly = sum(curve(mw.item(index)) for curves, mw in families for index, curve in curves.items())
+    hourly = sum(
+        curve(mw.item(index)) for curves, mw in families for index, curve in curves.items()
+    )
     hourly += sum(market.penalties[each.kind] * each.mw for each in relaxations)
     return hourly * market.hours + (outcome.commitment.startup_cost if outcome.commitment else 0)
 

@@ -74,7 +74,10 @@ class PeriodWriter:
             ) = figures
         for s, store in enumerate(period.storage):
             store.stored_mwh = extremes.scheduled_mwh[t, s]
-            store.lowest_mwh, store.highest_mwh = extremes.lowest_mwh[t, s], extremes.highest_mwh[t, s]
+            store.lowest_mwh, store.highest_mwh = (
+                extremes.lowest_mwh[t, s],
+                extremes.highest_mwh[t, s],
+            )
 
     def _vers(self, period: Period) -> None:
         market, t, prices = self._market, self._t, self._prices
@@ -121,7 +124,9 @@ class PeriodWriter:
         for name, mw, paid in _rows(market.loads.ids, served_mw, self._payments.loads[0]):
             period.loads.add(id=name, mw=mw).payment.energy = paid
         congestion = (prices.lmp - prices.lmp_system).round(10)
-        for name, lmp, *split in _rows(market.grid.bus_ids, prices.lmp, prices.lmp_system, congestion):
+        for name, lmp, *split in _rows(
+            market.grid.bus_ids, prices.lmp, prices.lmp_system, congestion
+        ):
             parts = period.buses.add(id=name, lmp=lmp).lmp_parts
             parts.system, parts.congestion = split
         flows = loading.flow_mw, -loading.peak_mw[1], loading.peak_mw[0], prices.line
@@ -134,7 +139,9 @@ class PeriodWriter:
         if not grid.outages:
             return
         outage, held = self._extremes.loadings[t].outage, duals.limits
-        prices = {(line, way, outage[way, line]): 0.0 for way, line in np.argwhere(outage != INTACT)}
+        prices = {
+            (line, way, outage[way, line]): 0.0 for way, line in np.argwhere(outage != INTACT)
+        }
         for *key, price in zip(held.line, held.way, held.outage, duals.line, strict=True):
             if price > 0 and key[2] != INTACT:
                 prices[tuple(key)] = price

@@ -27,8 +27,11 @@ def range_limits(
     """For each column, the limits that have a price for it."""
     vers, count = market.vers, len(market.vers.ids)
     if market.mode is Mode.DISPATCH_ONLY:
-        return [[]] * 2 * count
-    schedule_mw, (down_mw, up_mw) = awards.dispatch.schedule_mw[t], awards.range_mw[t].reshape(2, -1)
+        return [[] for _ in vers.column_bus]
+    schedule_mw, (down_mw, up_mw) = (
+        awards.dispatch.schedule_mw[t],
+        awards.range_mw[t].reshape(2, -1),
+    )
     floor_mw = schedule_mw - down_mw
     at_end = np.r_[floor_mw, vers.upper_mw[t] - schedule_mw - up_mw] < _REACHED_MW
     at_low_forecast = np.r_[abs(floor_mw - vers.lower_mw[t]) < _REACHED_MW, np.zeros(count, bool)]
@@ -58,7 +61,10 @@ def range_limits(
 def worst_cases(
     market: Market, awards: Awards, t: int, wanted: WorstCaseRequest
 ) -> Iterator[WorstCase]:
-    schedule_mw, (down_mw, up_mw) = awards.dispatch.schedule_mw[t], awards.range_mw[t].reshape(2, -1)
+    schedule_mw, (down_mw, up_mw) = (
+        awards.dispatch.schedule_mw[t],
+        awards.range_mw[t].reshape(2, -1),
+    )
     outputs_mw = np.array([schedule_mw, schedule_mw - down_mw, schedule_mw + up_mw])
 
     def extremes(case: WorstCase, effect_mw: Floats) -> WorstCase:
@@ -89,7 +95,9 @@ def _top(weight: Floats) -> list[list[int]]:
 def _is_marginal(market: Market, t: int, duals: PeriodPrices) -> Bools:
     """By unit and column: whether more of the unit's reserve would go to the column."""
     vers = market.vers
-    available = (market.unit_island[:, None] == market.column_island) & market.units.online[t, :, None]
+    available = (market.unit_island[:, None] == market.column_island) & market.units.online[
+        t, :, None
+    ]
     if market.policy is PolicyKind.FIXED_PARTICIPATION:
         return available & (market.participation(t)[:, None] > 0)
     factors = duals.limits.factors
@@ -112,7 +120,9 @@ def _line_limits(market: Market, duals: PeriodPrices) -> list[RangeLimit]:
     ]
 
 
-def _unit_limits(market: Market, t: int, output_mw: Floats, reserve_mw: Floats) -> list[list[RangeLimit]]:
+def _unit_limits(
+    market: Market, t: int, output_mw: Floats, reserve_mw: Floats
+) -> list[list[RangeLimit]]:
     """What stops each reserve from growing, by UP and DOWN."""
     units = market.units
     room_mw = np.array([units.high_mw[t] - output_mw, output_mw - units.low_mw[t]])

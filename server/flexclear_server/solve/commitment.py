@@ -47,7 +47,9 @@ def commit(
     starts = (units.online & ~units.was_online).sum(axis=0)
     return Commitment(
         market=replace(market, units=units),
-        startup_cost=float(sum(starts[g] * rule.startup_cost for g, rule in units.switching.items())),
+        startup_cost=float(
+            sum(starts[g] * rule.startup_cost for g, rule in units.switching.items())
+        ),
         objective=answer.objective * market.hours,
         bound=answer.bound * market.hours,
         covers_policy=policy,

@@ -46,22 +46,22 @@ class Compiled:
             self._row[id(row.constraint)] = len(self._row)
 
         old, added = self.program, sp.coo_array(form.A)
-        old.matrix.resize((old.matrix.shape[0], width))
+        widened = sp.hstack([old.matrix, sp.csc_array((old.matrix.shape[0], len(new)))])
         added = sp.coo_array((added.data, (added.row, columns[added.col])), (len(form.rows), width))
         rhs, span = np.array(form.rhs, float), np.array(form.rhs_range, float)
         from_below = np.array([row.bound_type == _LOWER_BOUND for row in form.rows], bool)
         lower, upper = np.array([variable.bounds for variable in new], float).reshape(-1, 2).T
-        integer = [variable.is_binary() for variable in new] if hasattr(self.model, "on") else None
+        has_binaries = hasattr(self.model, "on")
         self.program = Program(
             cost=np.bincount(linear, objective.linear_coefs, width).astype(float),
             lower=np.r_[old.lower, np.where(np.isnan(lower), -np.inf, lower)],
             upper=np.r_[old.upper, np.where(np.isnan(upper), np.inf, upper)],
-            matrix=sp.csc_array(sp.vstack([old.matrix, added])),
+            matrix=sp.csc_array(sp.vstack([widened, added])),
             row_lower=np.r_[old.row_lower, np.where(from_below, rhs, rhs - span)],
             row_upper=np.r_[old.row_upper, np.where(from_below, np.inf, rhs)],
             offset=float(objective.constant),
             quadratic=np.bincount(curved, objective.quadratic_coefs, width) if squared else None,
-            integer=integer and np.r_[old.integer if known else [], integer].astype(bool),
+            integer=np.array([v.is_binary() for v in self.variables]) if has_binaries else None,
         )
 
     def columns(self, name: str, *shape: int) -> Ints:

@@ -70,7 +70,9 @@ class WrittenOut:
         self._injections = energy.injections(model, market)
         self._has_policy = hasattr(model, "move")
         self._shape = market.periods, 2, len(market.units.ids), len(market.vers.column_bus)
-        self._move = self.problem.compiled.columns("move", *self._shape) if self._has_policy else None
+        self._move = (
+            self.problem.compiled.columns("move", *self._shape) if self._has_policy else None
+        )
         self._limits = [LineLimits.none(market.grid)] * market.periods
         self._blocks: list[list[Model]] = [[] for _ in range(market.periods)]
 
@@ -120,7 +122,9 @@ class WrittenOut:
 
     def _violated(self, answer: Answer) -> list[LineLimits]:
         market, awards = self._market, self.awards(answer)
-        columns = self.problem.compiled.columns("overload", market.periods, len(market.grid.line_ids))
+        columns = self.problem.compiled.columns(
+            "overload", market.periods, len(market.grid.line_ids)
+        )
         overload_mw: Floats = pick(answer.values, columns)
         violated = []
         for t, limits in enumerate(self._limits):
@@ -132,7 +136,9 @@ class WrittenOut:
                 exact=market.policy is PolicyKind.LIFTED,
                 checkpoint=self._budget.checkpoint,
             )
-            violated.append(limits.most_violated(market.grid, loading, overload_mw[t], LIMITS_A_ROUND))
+            violated.append(
+                limits.most_violated(market.grid, loading, overload_mw[t], LIMITS_A_ROUND)
+            )
         return violated
 
     def _add(self, violated: list[LineLimits]) -> None:
@@ -144,11 +150,15 @@ class WrittenOut:
         holder.limits = pyo.Block(pyo.Any)
         for t, limits in enumerate(violated):
             rooms_mw = self.problem.room_mw(t, limits).tolist()
-            for index, (line, room_mw) in enumerate(zip(limits.line.tolist(), rooms_mw, strict=True)):
+            for index, (line, room_mw) in enumerate(
+                zip(limits.line.tolist(), rooms_mw, strict=True)
+            ):
                 self._budget.checkpoint()
                 block = holder.limits[t, index]
                 room = room_mw + policy.overload(m, market, t, line)
-                policy.line_limit(block, market, t, self._injections[t], limits.factors[index], room)
+                policy.line_limit(
+                    block, market, t, self._injections[t], limits.factors[index], room
+                )
                 self._blocks[t].append(block)
             self._limits[t] += limits
         self.problem.compiled.extend(holder)

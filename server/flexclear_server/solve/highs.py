@@ -26,7 +26,6 @@ _STATUSES = np.array([highspy.HighsBasisStatus(code) for code in range(3)], obje
 _DUAL, _PRIMAL = 1, 4
 # Every variable with a negative cost is bounded, so no program here is unbounded.
 _INFEASIBLE = (_Status.kInfeasible, _Status.kUnboundedOrInfeasible)
-EXTRA: _Options = {}
 
 
 def solve_lp(
@@ -39,7 +38,7 @@ def solve_lp(
     budget.rounds += 1
     iterations = 0
     for basis, options in _attempts(program, start, primal):
-        highs = _run(program, budget, basis, options | EXTRA)
+        highs = _run(program, budget, basis, options)
         status = highs.getModelStatus()
         iterations += highs.getInfo().simplex_iteration_count
         if status == _Status.kOptimal:
@@ -80,8 +79,12 @@ def _attempts(
 
 def _run(program: Program, budget: Budget, start: Basis | None, options: _Options) -> highspy.Highs:
     budget.checkpoint()
-    highs = highspy.Highs()
-    defaults: _Options = {"output_flag": False, "threads": 1, "time_limit": max(0, budget.left_seconds)}
+    highs = highspy.Highs()  # type: ignore[no-untyped-call]
+    defaults: _Options = {
+        "output_flag": False,
+        "threads": 1,
+        "time_limit": max(0, budget.left_seconds),
+    }
     for name, value in (defaults | options).items():
         _require(highs.setOptionValue(name, value), f"option {name}")
     _pass(highs, program)
@@ -143,7 +146,7 @@ def _lp_answer(highs: highspy.Highs, program: Program, iterations: int) -> Answe
     columns = _nearer_bound(values, program.lower, program.upper)
     rows = _nearer_bound(program.matrix @ values, program.row_lower, program.row_upper)
     # Many times faster than `getBasis`, which makes a Python object of each status.
-    basic = highs.getBasicVariables()[1]
+    basic = highs.getBasicVariables()[1]  # type: ignore[attr-defined]
     columns[basic[basic >= 0]] = BASIC
     rows[-1 - basic[basic < 0]] = BASIC
     return Answer(values, duals, objective, objective, Basis(columns, rows), iterations)

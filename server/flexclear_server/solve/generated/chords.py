@@ -10,6 +10,8 @@ _FIRST_CHORDS = 4
 # An award is settled once its curve's slope is this near the price, in $/MWh.
 _PRICE_TOLERANCE = 2e-4
 _SHORTEST_MW = 1e-5
+# New break points lie at these shares of the way from an award to its best.
+_STEPS = np.array([[0.25], [0.5], [1.0]])
 
 
 class Chords:
@@ -42,14 +44,18 @@ class Chords:
         best_mw = self._best_mw()
         off_mw = abs(best_mw - mw)
         tolerance = _PRICE_TOLERANCE / 100 if strictly else _PRICE_TOLERANCE
-        owners = np.flatnonzero((2 * self._quadratic * off_mw > tolerance) & (off_mw > _SHORTEST_MW))
+        owners = np.flatnonzero(
+            (2 * self._quadratic * off_mw > tolerance) & (off_mw > _SHORTEST_MW)
+        )
         step_mw = (best_mw - mw)[owners]
-        points_mw = mw[owners] + np.array(STEPS)[:, None] * step_mw
+        points_mw = mw[owners] + _STEPS * step_mw
         return self.split(np.tile(owners, len(points_mw)), points_mw.ravel(), mw)
 
     def split(self, owners: Ints, points_mw: Floats, mw: Floats) -> bool:
         """Add break points, so that the basis still stands for the awards `mw`."""
-        inside = (points_mw > self._low_mw[owners]) & (points_mw < self._high_mw[owners] - _SHORTEST_MW / 4)
+        inside = (points_mw > self._low_mw[owners]) & (
+            points_mw < self._high_mw[owners] - _SHORTEST_MW / 4
+        )
         if not inside.any():
             return False
         known = len(self._owner)
@@ -86,6 +92,3 @@ class Chords:
     def _end_mw(self) -> Floats:
         is_last = np.diff(self._owner, append=-1) != 0
         return np.where(is_last, self._high_mw[self._owner], np.roll(self._start_mw, -1))
-
-
-STEPS = [0.25, 0.5, 1.0]

@@ -1,7 +1,5 @@
 """The surrogate and lifted policies, with only the entries of Ĝ that have been worth adding."""
 
-import os
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -16,8 +14,7 @@ from flexclear_server.solve.program import AT_LOWER, AT_UPPER, BASIC
 _SIGN = np.array([1.0, -1.0])
 # $/MWh that an entry must save to be added; just above the solver's own tolerance.
 _WORTH_ADDING = 5e-7
-_BEST_PER_COLUMN = int(os.environ.get("BEST", 3))
-KEEP = float(os.environ.get("KEEP", 1))
+_BEST_PER_COLUMN = 3
 # Differences of shift factors below this are rounding noise.
 _NOISE = 1e-9
 
@@ -130,7 +127,7 @@ class Entries(Cover):
     def _drop_stale_entries(self) -> None:
         basic = self._moves.status == BASIC
         order = np.argsort(np.where(basic, -np.inf, self._moves.dual), kind="stable")
-        spare = max(200, int(KEEP * basic.sum()))
+        spare = max(200, basic.sum())
         kept = order[: basic.sum() + spare]
         kept = np.union1d(kept, np.flatnonzero(self._moves.dual < 1e-9))
         self._way, self._unit, self._target = self._way[kept], self._unit[kept], self._target[kept]

@@ -1,8 +1,6 @@
 """Consecutive periods that are solved as one LP, round by round."""
 
 import math
-import os
-import sys
 from collections.abc import Callable
 
 from flexclear_server.solve.budget import Budget
@@ -11,15 +9,14 @@ from flexclear_server.solve.generated.period import Period
 from flexclear_server.solve.generated.sheet import Sheet
 from flexclear_server.solve.program import InfeasibleError
 
-_LIMITS_A_ROUND = int(os.environ.get("LIMITS", 10))
+_LIMITS_A_ROUND = 10
 # Without entries a limit is one row, so many can be added at once.
 _PLAIN_LIMITS_A_ROUND = 50
 # Far from the optimum, the lines that a policy overloads say little about those that will bind.
-_FIRST_CHECK_GAP = float(os.environ.get("FIRST", 0.02))
+_FIRST_CHECK_GAP = 0.02
 _NO_SLACK_MW = 1e-6
 # Slack that an optimum still uses is made dearer, until only infeasibility can explain it.
 _SLACK_PRICE_STEP, _SLACK_PRICE_STEPS = 100, 3
-DEBUG = os.environ.get("DEBUG")
 
 
 class Group:
@@ -90,9 +87,6 @@ class Group:
         self._last_iterations = answer.iterations
         self._iterations += answer.iterations
         self._measure()
-        if DEBUG:
-            p = self.periods[0]
-            print(f"{self._budget.elapsed_seconds:7.2f} t={p.index}+{len(self.periods)} {type(p.cover).__name__[:4]} {'P' if self._primal else 'D'} it={answer.iterations} {sheet.shape} obj={self.objective:.3f} best={(self.objective-self.bound)/abs(self.objective or 1):.1e} L={len(p.lines.limits)} bind={(p.lines.prices>0).sum()} slack={p.slack_mw():.2g}", file=sys.stderr)
 
     def _measure(self) -> None:
         with self._budget.timing("pricing"):

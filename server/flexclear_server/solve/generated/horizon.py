@@ -32,7 +32,9 @@ class Links:
 
     def write(self, sheet: Sheet, periods: list[Period], places: list[Ints]) -> None:
         """Add the links among consecutive periods, whose columns have these `places`."""
-        inside = np.flatnonzero((self._first >= periods[0].index) & (self._last <= periods[-1].index))
+        inside = np.flatnonzero(
+            (self._first >= periods[0].index) & (self._last <= periods[-1].index)
+        )
         if len(inside):
             place = np.empty(self._matrix.shape[1], np.intp)
             place[np.concatenate([period.columns for period in periods])] = np.concatenate(places)
@@ -67,7 +69,9 @@ def cut_into_periods(problem: Problem) -> tuple[list[Period], Links]:
     column_period = np.array([index[0] if type(index) is tuple else index for index in indices])
     matrix = sp.csr_array(compiled.program.matrix)
     first, last = (
-        extreme.reduceat(column_period[matrix.indices], matrix.indptr[:-1]) if matrix.nnz else column_period[:0]
+        extreme.reduceat(column_period[matrix.indices], matrix.indptr[:-1])
+        if matrix.nnz
+        else column_period[:0]
         for extreme in (np.minimum, np.maximum)
     )
     column_sets = _grouped(column_period, count)

@@ -26,7 +26,11 @@ class Lines:
         return np.bincount(self.limits.line, self._overloads.value, line_count).astype(float)
 
     def write(
-        self, sheet: Sheet, injecting: tuple[Ints, Ints, Floats], room_mw: Floats, overload_price: float
+        self,
+        sheet: Sheet,
+        injecting: tuple[Ints, Ints, Floats],
+        room_mw: Floats,
+        overload_price: float,
     ) -> Ints:
         columns, buses, signs = injecting
         _, first, shared = np.unique(self.limits.line, return_index=True, return_inverse=True)

@@ -38,7 +38,9 @@ class Seed:
 
 
 class Period:
-    def __init__(self, problem: Problem, index: int, columns: Ints, rows: Ints, matrix: sp.coo_array) -> None:
+    def __init__(
+        self, problem: Problem, index: int, columns: Ints, rows: Ints, matrix: sp.coo_array
+    ) -> None:
         """`columns` and `rows` are the period's own in the compiled market; `matrix` is theirs."""
         self.problem, self.index, self.columns = problem, index, columns
         self._rows, self._matrix = rows, matrix
@@ -46,14 +48,21 @@ class Period:
         self._cost, self._lower, self._upper = (
             each[columns] for each in (program.cost, program.lower, program.upper)
         )
-        self._quadratic = 0 * self._cost if program.quadratic is None else program.quadratic[columns]
+        self._quadratic = (
+            0 * self._cost if program.quadratic is None else program.quadratic[columns]
+        )
         self._curved = np.flatnonzero((self._quadratic > 0) & (self._upper > self._lower))
-        self._reserve, self._width = self._local(problem.reserve[index]), self._local(problem.width[index])
+        self._reserve, self._width = (
+            self._local(problem.reserve[index]),
+            self._local(problem.width[index]),
+        )
         injecting, self._buses, self._signs = problem.injecting(index)
         self._injecting = self._local(injecting)
 
         self.own_columns, self.own_rows = Part(AT_LOWER, len(columns)), Part(BASIC, len(rows))
-        self.chords = Chords(*(each[self._curved] for each in (self._quadratic, self._lower, self._upper)))
+        self.chords = Chords(
+            *(each[self._curved] for each in (self._quadratic, self._lower, self._upper))
+        )
         self.lines = Lines(market.grid)
         # Whether it has entries, but only those of its first matching.
         self.is_fresh = False
@@ -77,7 +86,9 @@ class Period:
         """Returns the places of the period's market columns on the sheet."""
         program = self.problem.compiled.program
         columns = sheet.columns(self.own_columns, self._cost, self._lower, self._upper)
-        rows = sheet.rows(self.own_rows, program.row_lower[self._rows], program.row_upper[self._rows])
+        rows = sheet.rows(
+            self.own_rows, program.row_lower[self._rows], program.row_upper[self._rows]
+        )
         sheet.put(rows[self._matrix.row], columns[self._matrix.col], self._matrix.data)
         if len(self._curved):
             self.chords.write(sheet, columns[self._curved])
@@ -114,10 +125,14 @@ class Period:
     def add_chords(self, *, strictly: bool = False) -> bool:
         return len(self._curved) > 0 and self.chords.refine(self._curved_mw(), strictly=strictly)
 
-    def violated_limits(self, count: int, checkpoint: Callable[[], None], *, swings: bool) -> LineLimits:
+    def violated_limits(
+        self, count: int, checkpoint: Callable[[], None], *, swings: bool
+    ) -> LineLimits:
         """Further limits that the schedule passes or, with `swings`, any output in the ranges."""
         market, holdings = self.problem.market, self._holdings()
-        injected_mw = market.at_buses(self._buses, self._signs * self.own_columns.value[self._injecting])
+        injected_mw = market.at_buses(
+            self._buses, self._signs * self.own_columns.value[self._injecting]
+        )
         loading = line_loading(
             market.grid,
             injected_mw + self.problem.firm_injection_mw(self.index),
@@ -125,7 +140,9 @@ class Period:
             exact=market.policy is PolicyKind.LIFTED and not isinstance(self.cover, Shaped),
             checkpoint=checkpoint,
         )
-        held = self.lines.limits if self.cover.holds_swings == swings else LineLimits.none(market.grid)
+        held = (
+            self.lines.limits if self.cover.holds_swings == swings else LineLimits.none(market.grid)
+        )
         return held.most_violated(market.grid, loading, self._overload_mw(), count)
 
     def add_limits(self, limits: LineLimits) -> None:

@@ -35,7 +35,9 @@ class Pooled(Cover):
 
     def surrogate_mw(self, holdings: Holdings) -> sp.csr_array:
         unit, column, mw, _ = self.matching(holdings)
-        return sp.csr_array((-self.market.vers.column_sign[column] * mw, (unit, column)), self.shape)
+        return sp.csr_array(
+            (-self.market.vers.column_sign[column] * mw, (unit, column)), self.shape
+        )
 
     def prices(self, holdings: Holdings) -> tuple[Floats, Floats, Floats]:
         price = -self._rows.dual
@@ -64,7 +66,9 @@ class Pooled(Cover):
             has_spare = self._rows.status[pool] == BASIC
             if has_spare:
                 units = units[: np.searchsorted(supplied_mw, needed_mw[-1]) + 1]
-            ends_mw = np.minimum(np.r_[supplied_mw[: len(units) - 1], needed_mw[:-1]], needed_mw[-1])
+            ends_mw = np.minimum(
+                np.r_[supplied_mw[: len(units) - 1], needed_mw[:-1]], needed_mw[-1]
+            )
             order = np.argsort(ends_mw, kind="stable")
             next_unit = np.r_[0, np.cumsum(order < len(units) - 1)]
             next_column = np.arange(len(next_unit)) - next_unit

@@ -1,7 +1,6 @@
 """The course of a generated solve: start pooled, settle periods apart, join those that must be."""
 
 import math
-import os
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,7 +17,7 @@ from flexclear_server.solve.problem import Problem, Solution
 from flexclear_server.solve.program import InfeasibleError, SolverError
 
 # Slack starts at this multiple of the dearest bid. Dearer slack makes the early duals wilder.
-_SLACK_PRICE_FACTOR = float(os.environ.get("M", 10))
+_SLACK_PRICE_FACTOR = 10
 # A solve that has run this long, or a tenth of its limit, stops to secure what it has.
 _FIRST_REPAIR_SECONDS = 10.0
 _REPAIR_GAP = 1e-4
@@ -138,7 +137,7 @@ class _Search:
     def _follow_predecessor(self, group: Group) -> None:
         """Neighbouring periods are alike, so one's optimum is a good start for the next."""
         first = group.periods[0]
-        if os.environ.get("NOSEED") or not first.index or group.has_run or len(group.periods) > 1:
+        if not first.index or group.has_run or len(group.periods) > 1:
             return
         before = self._periods[first.index - 1]
         if first.is_fresh and before.has_entries and first.fits(seed := before.seed()):
@@ -156,7 +155,7 @@ class _Search:
         self._groups = joined
 
     def _repair(self) -> None:
-        """Freeze each policy's shape, and let the schedules and ranges give way until it is secure."""
+        """Freeze each policy's shape, and let schedules and ranges give way until it is secure."""
         started = self._budget.elapsed_seconds
         # A cold start has no shape yet, and with a fixed one it is its own repair.
         if not self._groups or any(group.is_cold for group in self._groups):

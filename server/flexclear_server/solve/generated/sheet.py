@@ -28,7 +28,11 @@ class Part:
         self.value, self.dual = (np.append(old, np.zeros(count)) for old in (self.value, self.dual))
 
     def keep(self, chosen: Bools | Ints) -> None:
-        self.status, self.value, self.dual = self.status[chosen], self.value[chosen], self.dual[chosen]
+        self.status, self.value, self.dual = (
+            self.status[chosen],
+            self.value[chosen],
+            self.dual[chosen],
+        )
 
 
 class _Axis:
@@ -110,5 +114,4 @@ class Sheet:
         reduced_cost = program.cost - program.matrix.T @ answer.duals
         self._columns.hand_back(answer.basis.columns, answer.values, reduced_cost)
         self._rows.hand_back(answer.basis.rows, program.matrix @ answer.values, answer.duals)
-        self.shape = (*program.matrix.shape, program.matrix.nnz)
         return answer
