@@ -78,8 +78,9 @@ def _reasons(period: Period, most_ids: int | None) -> Listing:
         [ver.id, _in_words(ver.down_limits, most_ids), _in_words(ver.up_limits, most_ids)]
         for ver in vers
     ]
-    header, weights = ["VER", "floor", "ceiling"], [ver.ceiling_mw for ver in vers]
-    return Listing("What bounds each range", header, rows, "", "the largest first", weights)
+    header = ["VER", "floor", "ceiling"]
+    weights = [len(ver.down_limits) + len(ver.up_limits) for ver in vers]
+    return Listing("What bounds each range", header, rows, "", "the most confined first", weights)
 
 
 def _in_words(limits: Sequence[RangeLimit], most_ids: int | None) -> str:

@@ -28,8 +28,8 @@ def period_figures(
         _energy_prices(period),
         _range_prices(period),
         _loading(watched),
-        _gain(policy),
         _settlement(period),
+        _gain(policy),
     ]
 
 
@@ -187,7 +187,8 @@ def _gain(policy: Policy) -> Json | None:
     note += plots.share_note(len(units), len(policy.generator_ids), "units that move most")
     note += plots.share_note(len(vers), count, "widest VERs")
     y_axis = plots.axis(rows) | {"autorange": "reversed"}
-    return plots.figure("Gain", "unit", [trace], note, xaxis=plots.axis(columns), yaxis=y_axis)
+    heat = plots.figure("Gain", "unit", [trace], note, xaxis=plots.axis(columns), yaxis=y_axis)
+    return heat | {"wide": True}
 
 
 def _settlement(period: Period) -> Json | None:

@@ -54,7 +54,7 @@ def by_item(
 def axis(ids: Sequence[str]) -> Json:
     """Places by number, since Plotly would take an id such as 1-4 for a date."""
     if len(ids) > MOST_LABELS:
-        return {"showticklabels": False, "showgrid": False, "zeroline": False}
+        return {"tickvals": [], "showgrid": False, "zeroline": False}
     short = (n if len(n) <= _LABEL_LENGTH else n[: _LABEL_LENGTH - 1] + "…" for n in ids)
     ticks = {"tickvals": list(range(len(ids))), "ticktext": [label(name) for name in short]}
     return ticks | {"showgrid": False, "zeroline": False}
@@ -80,7 +80,9 @@ def spans(name: str, low: Iterable[float], high: Iterable[float], color: str, wi
 
 def marks(name: str, values: Iterable[float], color: str, symbol: str = "circle") -> Json:
     y = numbers(values)
-    marker = {"color": color, "symbol": symbol, "size": 9 if len(y) <= MOST_LABELS else 4}
+    # An open mark shows around a full one at the same place.
+    size = (9 if len(y) <= MOST_LABELS else 4) * (1.6 if symbol.endswith("open") else 1)
+    marker = {"color": color, "symbol": symbol, "size": size}
     trace = {"type": "scatter", "mode": "markers", "name": name, "y": y, "marker": marker}
     return trace | {"hovertemplate": "%{hovertext}: %{y:,.2f}"}
 

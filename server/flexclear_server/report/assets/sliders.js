@@ -2,6 +2,7 @@
 // to the answers of flexclear.Policy.
 
 const TOLERANCE_MW = 1e-6;
+const FEW_VERS = 6;
 const fixed = new Intl.NumberFormat("en-US", {
   minimumFractionDigits: 2, maximumFractionDigits: 2, signDisplay: "negative",
 }).format;
@@ -116,7 +117,7 @@ function sliderSection(policy) {
   return element("section", { id: "sliders" },
     element("h2", {}, "Move the VERs"),
     element("div", { className: "grid" },
-      element("div", { className: "card controls" },
+      element("div", { className: rows.length > FEW_VERS ? "card controls" : "card controls wide" },
         element("h3", {}, "Available output"),
         element("div", { className: "buttons" },
           button("Schedules", () => policy.scheduledMw),
