@@ -7,8 +7,8 @@ OUT ?= client
 proto:
 	$(PYTHON) -m grpc_tools.protoc -I proto --python_out=$(OUT) --mypy_out=quiet:$(OUT) \
 		proto/flexclear/v1/*.proto
-	$(if $(wildcard proto/flexclear/v1/*_service.proto),$(PYTHON) -m grpc_tools.protoc -I proto \
-		--grpc_python_out=$(OUT) --mypy_grpc_out=quiet:$(OUT) proto/flexclear/v1/*_service.proto)
+	$(PYTHON) -m grpc_tools.protoc -I proto --grpc_python_out=$(OUT) --mypy_grpc_out=quiet:$(OUT) \
+		proto/flexclear/v1/*_service.proto
 
 proto-check:
 	fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(MAKE) -s proto OUT=$$fresh && \

@@ -212,11 +212,12 @@ class Market:
         """How far a unit can move into each period, by UP and DOWN."""
         units = self.units
         starts, stops = units.online & ~units.was_online, units.was_online & ~units.online
-        return (
+        cap_mw: Floats = (
             units.ramp_mw_per_minute * self.interval_minutes
             + units.start_step_mw * starts[:, None]
             + units.stop_step_mw * stops[:, None]
         )
+        return cap_mw
 
     @cached_property
     def unit_island(self) -> Ints:
@@ -237,7 +238,8 @@ class Market:
             weight = np.where(np.isinf(ramp), span_mw / self.response_minutes, ramp) * (span_mw > 0)
         weight = weight * units.online[period]
         total = np.bincount(self.unit_island, weight)[self.unit_island]
-        return weight / np.where(total > 0, total, 1)
+        share: Floats = weight / np.where(total > 0, total, 1)
+        return share
 
     @cached_property
     def unit_curves(self) -> Curves:
@@ -275,9 +277,10 @@ class Market:
         return np.bincount(bus, mw, self.grid.network.bus_count).astype(float)
 
     def injection_mw(self, dispatch: Dispatch, period: int) -> Floats:
-        return (
+        injection_mw: Floats = (
             self.at_buses(self.units.bus, dispatch.output_mw[period])
             + self.at_buses(self.vers.bus, dispatch.schedule_mw[period])
             - self.at_buses(self.loads.bus, dispatch.served_mw[period])
             - dispatch.surplus_mw[period]
         )
+        return injection_mw

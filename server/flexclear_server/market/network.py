@@ -53,7 +53,8 @@ class Network:
         self.loop_flow_mw = shift_mw - self.flow_change_mw(self._incidence.T @ shift_mw)
 
     def flow_mw(self, injection_mw: Floats) -> Floats:
-        return self.flow_change_mw(injection_mw) + self.loop_flow_mw
+        flow_mw: Floats = self.flow_change_mw(injection_mw) + self.loop_flow_mw
+        return flow_mw
 
     def flow_change_mw(self, injection_mw: Floats) -> Floats:
         """Γ·injection, for a vector or for each column of a matrix."""
@@ -105,7 +106,7 @@ class Network:
         """Whether a line is the only path between its ends."""
         ends = list(zip(self.from_bus.tolist(), self.to_bus.tolist(), strict=True))
         graph: nx.MultiGraph[int] = nx.MultiGraph(ends)
-        bridges = {frozenset(pair) for pair in nx.bridges(graph)}
+        bridges = {frozenset(pair) for pair in nx.bridges(graph)}  # type: ignore[call-overload]
         return np.array([frozenset(pair) in bridges for pair in ends], bool)
 
     def _angles(self, injection: Floats) -> Floats:

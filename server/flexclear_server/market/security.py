@@ -89,7 +89,8 @@ def stored_mwh(market: Market, output_mw: Floats) -> Floats:
     storage = market.storage
     net_mw = output_mw[:, storage.units]
     drain_mw = np.maximum(net_mw / storage.discharge_efficiency, net_mw * storage.charge_efficiency)
-    return storage.initial_mwh - market.hours * np.cumsum(drain_mw, axis=0)
+    level_mwh: Floats = storage.initial_mwh - market.hours * np.cumsum(drain_mw, axis=0)
+    return level_mwh
 
 
 def find_violations(market: Market, awards: Awards, extremes: Extremes) -> list[Violation]:

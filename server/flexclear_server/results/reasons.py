@@ -99,7 +99,8 @@ def _is_marginal(market: Market, t: int, duals: PeriodPrices) -> Bools:
         t, :, None
     ]
     if market.policy is PolicyKind.FIXED_PARTICIPATION:
-        return available & (market.participation(t)[:, None] > 0)
+        taking_part: Bools = available & (market.participation(t)[:, None] > 0)
+        return taking_part
     factors = duals.limits.factors
     at_ver = (factors[:, vers.column_bus] * duals.effect).sum(axis=0)
     congestion = vers.column_sign * (at_ver - factors[:, market.units.bus].T @ duals.effect)

@@ -43,7 +43,8 @@ def settle(market: Market, awards: Awards, t: int, prices: Prices, reserve_mw: F
     swing_mw = worst_rise_mw(effect_mw, exact=market.policy is PolicyKind.LIFTED)
 
     def paid(energy: Floats, flexibility: Floats | None = None) -> Floats:
-        return market.hours * np.array([energy, 0 * energy if flexibility is None else flexibility])
+        hourly = [energy, 0 * energy if flexibility is None else flexibility]
+        return np.array([market.hours * part for part in hourly])
 
     return Payments(
         units=paid(

@@ -91,7 +91,7 @@ class Problem:
 
     def room_mw(self, period: int, limits: LineLimits) -> Floats:
         """What each limit leaves for the flows that variables cause."""
-        room_mw = limits.room_mw - limits.factors @ self.firm_injection_mw(period)
+        room_mw: Floats = limits.room_mw - limits.factors @ self.firm_injection_mw(period)
         if self.is_dispatch_fixed:
             # A dispatch that has passed the security check may pass a limit by rounding.
             columns, buses, signs = self.injecting(period)

@@ -87,7 +87,10 @@ class Chords:
         self._parts, self._sums = other._parts, other._sums
 
     def _best_mw(self) -> Floats:
-        return np.clip(-self._sums.dual / (2 * self._quadratic), self._low_mw, self._high_mw)
+        best_mw: Floats = np.clip(
+            -self._sums.dual / (2 * self._quadratic), self._low_mw, self._high_mw
+        )
+        return best_mw
 
     def _end_mw(self) -> Floats:
         is_last = np.diff(self._owner, append=-1) != 0

@@ -144,9 +144,10 @@ class Entries(Cover):
         """On each limit, per MW of each of these pairs."""
         factors = self.lines.limits.factors
         at_unit = factors[:, self.market.units.bus[self._unit[entry]]]
-        difference = at_unit - factors[:, self.market.vers.column_bus[column]]
+        difference: Floats = at_unit - factors[:, self.market.vers.column_bus[column]]
         difference[abs(difference) < _NOISE] = 0
-        return difference * _SIGN[self._way[entry]]
+        difference *= _SIGN[self._way[entry]]
+        return difference
 
     def _reserve_price(self) -> Floats:
         return -self._reserve_rows.dual.reshape(2, -1)

@@ -68,5 +68,6 @@ class Shaped(Cover):
     def _effects(self) -> Floats:
         """On each limit, per MW of each column's range."""
         factors, vers = self.lines.limits.factors, self.market.vers
-        by_units: Floats = (factors[:, self.market.units.bus] @ self._profiles)[:, self._profile]
-        return by_units + factors[:, vers.column_bus] * vers.column_sign
+        effects: Floats = (factors[:, self.market.units.bus] @ self._profiles)[:, self._profile]
+        effects += factors[:, vers.column_bus] * vers.column_sign
+        return effects
