@@ -7,6 +7,7 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -102,6 +103,9 @@ def workbook_bytes(grids: Mapping[str, Grid], name: str) -> bytes:
     for title, grid in grids.items():
         sheet = book.create_sheet(title)
         sheet.freeze_panes = "B2"
+        # Without a stated size, openpyxl reads the whole sheet once more to look for one.
+        size = f"A1:{get_column_letter(len(grid.header))}{len(grid.rows) + 1}"
+        sheet.calculate_dimension = partial(str, size)
         labels = [column in grid.text_columns for column in grid.header]
         for index, column in enumerate(grid.header):
             texts = (row[index] for row in grid.rows[:100] if isinstance(row[index], str))

@@ -15,7 +15,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from flexclear._spreadsheet import Grid, csv_bytes, file_faults, workbook_bytes, write_folder
 from flexclear.faults import Fault, InvalidInputError
 from flexclear.v1.clearing_pb2 import Clearing, Period, RangeLimit, Settlement
-from flexclear.v1.policy_pb2 import Matrix
+from flexclear.v1.policy_pb2 import Matrix, Policy
 from flexclear.v1.violation_pb2 import Violation
 
 if TYPE_CHECKING:
@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 __all__ = ["to_frames", "write_tables"]
 
 _LISTS = ("generators", "storage", "vers", "loads", "buses", "lines", "outage_flows")
+# The rest of a policy is the gain, or stands in other tables.
+_OF_POLICY = ("start_time", "end_time", "secure")
 
 
 def to_frames(clearing: Clearing) -> "dict[str, pd.DataFrame]":
@@ -53,7 +55,7 @@ def write_tables(clearing: Clearing, path: str | PathLike[str]) -> None:
 
 def _grids(clearing: Clearing) -> dict[str, Grid]:
     periods = clearing.periods
-    grids = {"summary": _summary(clearing)}
+    grids = {"summary": _summary(clearing), "periods": _periods(clearing)}
     for name in _LISTS:
         items = [([period.index], item) for period in periods for item in getattr(period, name)]
         grids[name] = _flat(["period"], Period.DESCRIPTOR.fields_by_name[name].message_type, items)
@@ -120,7 +122,18 @@ def _summary(clearing: Clearing) -> Grid:
         for path, field in _leaves(Clearing.DESCRIPTOR)
         if clearing.HasField("commitment") or not path.startswith("commitment.")
     ]
+    stages = sorted(clearing.statistics.stage_seconds.items())
+    rows += [[f"statistics_stage_seconds_{stage}", seconds] for stage, seconds in stages]
     return Grid(["field", "value"], rows)
+
+
+def _periods(clearing: Clearing) -> Grid:
+    fields = [Policy.DESCRIPTOR.fields_by_name[name] for name in _OF_POLICY]
+    rows = [
+        [period.index, *(_cell(field, getattr(period.policy, field.name)) for field in fields)]
+        for period in clearing.periods
+    ]
+    return Grid(["period", *_OF_POLICY], rows)
 
 
 def _gain(period: Period) -> Iterator[list[Any]]:

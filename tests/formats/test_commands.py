@@ -72,6 +72,37 @@ def test_validate_names_the_row_of_a_fault_of_meaning(case):
     assert count == "2 faults."
 
 
+@pytest.mark.parametrize(
+    ("rows", "fault"),
+    [
+        ("G2,0,1\nG2,1,0", "rows 2 to 3 (case.generators[0].online): generator 'G2': has 2 values"),
+        ("G2,0,1\nG2,2,0", "row 3, column period: 'G2' has no row for period 1"),
+        ("G2,0,1\nG2,1,\nG2,2,0", "row 3, column online: is blank"),
+    ],
+)
+def test_a_broken_series_is_one_fault_in_its_own_table(case, rows, fault):
+    folder = case.parent / "tables"
+    run("export", case, folder, "--periods", 3)
+    written(folder, "generators_by_period.csv", f"id,period,online\n{rows}")
+    stderr = run("validate", folder, "--mark-vers", "G1").stderr
+    (error,) = (line for line in stderr.splitlines() if line.startswith("error"))
+    assert f"generators_by_period.csv, {fault}" in error
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("uc.json", '{"time_periods": 1, "thermal_generators": {}}', "is a PGLib-UC instance"),
+        ("net.json", '{"_module": "pandapower.auxiliary"}', "is a saved pandapower network"),
+        ("result.json", '{"id": "c", "status": "STATUS_OPTIMAL"}', "is a clearing"),
+        ("grid.RAW", "0, 100, 33", "is a PSS/E file"),
+    ],
+)
+def test_a_file_of_another_kind_is_named_as_such(tmp_path, name, text, cause):
+    result = run("import", written(tmp_path, name, text))
+    assert result.exit_code == 2 and f"{name}: {cause}" in result.stderr
+
+
 def test_every_import_option_is_a_flag():
     assert [f.name for f in fields(ImportFlags)] == [f.name for f in fields(ImportOptions)]
 

@@ -20,7 +20,7 @@ from tests.shared import needs_shared, read_shared, shared_cases
 
 ODD_TEXTS = ["007", "1.0", "1-4", "=1+1", "-x", "'q", " pad ", "a,b;=c", 'say "x"', "é東", "NA"]
 ODD_TEXTS += ["two\nlines", "\x01\\u{41}", "TRUE", "#N/A", "_x000D_", "1e5", "<b>", "\ufeffx", "id"]
-ODD_TEXTS += ["e\u0301", "１２"]
+ODD_TEXTS += ["e\u0301", "１２", "Total"]
 ODD_NUMBERS = [0.1 + 0.2, 1.234, 1234.0, 1e-300, -1e22, 123456789.12345679, -2.5]
 
 
@@ -210,6 +210,23 @@ def test_all_faults_come_by_file_row_and_column(folder):
     ]
 
 
+def test_a_series_of_one_row_is_not_taken_for_all_periods(folder):
+    edit(folder, "loads_by_period", ("L3,1,50", ""))
+    assert faults(folder) == [
+        "loads_by_period.csv, row 2, column period: 'L3' has no row for period 1"
+    ]
+    assert read(folder, periods=1).request.case.loads[0].demand_mw == [1234.5]
+
+
+def test_a_row_of_totals_is_not_taken_for_an_item(tmp_path):
+    written(tmp_path, "buses.csv", "id\n1\n2\n3\n")
+    written(tmp_path, "loads.csv", "id,bus,demand_mw\nA,1,10\nB,2,20\nTotal,3,30\n")
+    (fault,) = faults(tmp_path)
+    assert fault.startswith("loads.csv, row 4, column id: looks like a row of totals")
+    edit(tmp_path, "loads", ("Total", "'Total"))
+    assert read(tmp_path).request.case.loads[2].id == "Total"
+
+
 def test_ids_that_look_alike_are_one(tmp_path):
     written(tmp_path, "buses.csv", "id\nZu\u0308rich\n１２\n7.0\n7.5\n007\n")
     buses = read(tmp_path).request.case.buses
@@ -219,8 +236,9 @@ def test_ids_that_look_alike_are_one(tmp_path):
 def test_an_empty_or_damaged_table_is_refused(folder):
     written(folder, "lines.csv", "")
     assert faults(folder)[0].startswith("lines.csv: has no header row")
-    written(folder, "buses.csv", "id\nZürich\nKöln\n".encode() + b"x\xff")
-    assert faults(folder)[0].startswith("buses.csv, line 4: has a damaged character")
+    for encoding in ("utf-8", "utf-8-sig"):
+        written(folder, "buses.csv", "id\nZürich\nKöln\n".encode(encoding) + b"x\xff")
+        assert faults(folder)[0].startswith("buses.csv, line 4: has a damaged character")
 
 
 def test_a_misnamed_table_is_not_dropped_in_silence(folder):

@@ -241,6 +241,13 @@ def test_a_mat_file(tmp_path, nested):
     assert faults(cut)[0].startswith("cut.mat: is a damaged MAT-file")
 
 
+def test_a_mat_file_without_a_case_says_what_it_holds(tmp_path):
+    savemat(tmp_path / "t.mat", {"bus_soln": np.zeros((2, 2))})
+    assert faults(tmp_path / "t.mat") == [
+        "t.mat: is no MATPOWER case: it has no bus matrix, only bus_soln"
+    ]
+
+
 def test_a_mat_file_that_crashes_scipy_is_refused(tmp_path):
     savemat(tmp_path / "t.mat", {"bus": np.zeros((2, 2))})
     content = bytearray((tmp_path / "t.mat").read_bytes())

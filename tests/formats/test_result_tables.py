@@ -1,4 +1,5 @@
 import csv
+import itertools
 
 import openpyxl
 import pytest
@@ -17,6 +18,7 @@ FORMULA = '=HYPERLINK("x")'
 def clearing():
     request = six_bus()
     request.case.periods = 2
+    request.case.start_time.FromJsonString("2020-07-15T14:00:00Z")
     request.case.storage.add(id="S", bus="4", max_discharge_mw=2, max_mwh=9, initial_mwh=9)
     for load, text in zip(request.case.loads, (FORMULA, "007", "a;@b"), strict=True):
         load.id = text
@@ -31,10 +33,52 @@ def test_frames_hold_the_clearing(clearing):
     assert vers.payment_flexibility[1, "VER1"] == period.vers[0].payment.flexibility
     assert frames["storage"].mw[1] == period.storage[0].award.mw
     assert dict(frames["summary"].values)["status"] == "STATUS_OPTIMAL"
+    assert list(frames["periods"].iloc[1]) == [
+        *(1, "2020-07-15T15:00:00Z", "2020-07-15T16:00:00Z", True)
+    ]
     assert list(frames["worst_cases"].line_id) == ["1-4"] * 4
     moved_mw = frames["gain"].groupby(["period", "ver_id", "direction"]).surrogate_mw.sum()
     assert moved_mw[1, "VER2", "up"] == approx(-period.vers[1].up_mw)
     assert moved_mw[1, "VER1", "down"] == approx(period.vers[0].down_mw)
+
+
+def fill(message, numbers):
+    """Gives each number and text of a result a value of its own, and yields those values."""
+    for field in message.DESCRIPTOR.fields:
+        target = getattr(message, field.name)
+        if field.name in ("policy", "worst_cases") or field.name.endswith("_time"):
+            continue
+        if field.message_type and field.message_type.GetOptions().map_entry:
+            target["key"] = next(numbers)
+            yield target["key"]
+        elif field.message_type:
+            yield from fill(target.add() if field.is_repeated else target, numbers)
+        elif field.type in (field.TYPE_DOUBLE, field.TYPE_INT32, field.TYPE_STRING):
+            value = next(numbers)
+            value = f"text {value}" if field.type == field.TYPE_STRING else value
+            target.append(value) if field.is_repeated else setattr(message, field.name, value)
+            yield value
+
+
+def test_every_number_and_text_of_a_clearing_reaches_a_table():
+    clearing = Clearing()
+    values = set(fill(clearing, itertools.count(2)))
+    cells = {cell for frame in to_frames(clearing).values() for cell in frame.values.ravel()}
+    # A storage unit's award repeats the unit's id.
+    assert values - cells == {clearing.periods[0].storage[0].award.id}
+
+
+def test_outages_and_penalties_reach_the_tables():
+    request = six_bus()
+    request.options.all_single_outages = True
+    request.options.penalties.line_overload_price = 500
+    request.options.penalties.uncovered_low_forecast_price = 900
+    clearing = clear(request)
+    frames, period = to_frames(clearing), clearing.periods[0]
+    assert "KIND_LINE_OVERLOAD" in set(frames["relaxations"].kind)
+    assert list(frames["relaxations"].mw) == [each.mw for each in period.relaxations]
+    assert frames["outage_flows"].contingency_id[0] == period.outage_flows[0].contingency_id
+    assert list(frames["periods"].secure) == [False]
 
 
 def test_every_list_of_a_period_has_a_table_even_when_empty():

@@ -52,6 +52,15 @@ def test_faults_of_a_side_table_come_by_row(case):
     ]
 
 
+def test_one_row_holds_for_all_periods_only_without_a_period(case):
+    text = "id,bus,period,forecast_mw\nB,20,{},5\nA,70,0,1\nA,70,1,2\n"
+    assert faults(case, vers=written(case.parent, "v.csv", text.format(0))) == [
+        "v.csv, row 2, column period: 'B' has no row for period 1"
+    ]
+    imported = read(case, vers=written(case.parent, "v.csv", text.format("")))
+    assert [ver.forecast_mw for ver in imported.request.case.vers] == [[5], [1, 2]]
+
+
 @pytest.mark.parametrize("pattern", ["G2", "Wind", "?2", "G2,wind"])
 def test_marking_a_unit_keeps_its_capacity_and_cost(case, pattern):
     imported = read(case, mark_vers=[pattern], ver_band=0.25)

@@ -35,6 +35,10 @@ def trim(text: str) -> str:
     return text.strip().strip(_INVISIBLE).strip()
 
 
+def heads_totals(cell: object) -> bool:
+    return str(cell).casefold().removesuffix(":") in ("total", "totals", "grand total", "sum")
+
+
 def to_number(cell: object, decimal_mark: Callable[[str], str | None]) -> float:
     """`decimal_mark` is asked, with the mark found, only if the cell itself leaves it open."""
     if isinstance(cell, int | float) and not isinstance(cell, bool):

@@ -46,7 +46,8 @@ def decode(data: bytes, name: str, log: Log) -> str:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
-            log.refuse(name, f"begins as {encoding}, but byte {error.start:,} is not")
+            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+            log.refuse(f"{name}, line {line}", f"has a damaged character in {encoding.upper()}")
         text = _from_code_page(data, name, log)
     # The last is the end-of-file mark of DOS.
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")

@@ -25,7 +25,8 @@ class Imported:
     def locate(self, fault: Fault) -> Fault:
         """A fault of the request, with the file and row that its item came from if known."""
         item = _ITEM.match(fault.field)
-        place = self._places.get(item[0] if item else fault.field)
+        place = self._places.get(re.sub(r"\[\d+\]$", "", fault.field))
+        place = place or self._places.get(item[0] if item else "")
         return Fault(f"{place} ({fault.field})", fault.description) if place else fault
 
 
@@ -44,7 +45,7 @@ class Log:
     options: ImportOptions = field(default_factory=ImportOptions)
     notes: list[str] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
-    # From an item's path in the request, such as `case.lines[3]`, to its place in the source.
+    # From the path of an item or a field, such as `case.lines[3]`, to its place in the source.
     places: dict[str, str] = field(default_factory=dict)
     # From a generator's id to its fuel, by which it can be marked as a VER.
     fuels: dict[str, str] = field(default_factory=dict)

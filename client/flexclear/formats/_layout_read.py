@@ -136,12 +136,16 @@ def _read_items(request: ClearRequest, items: Items, tables: dict[str, Table], l
         if item_id not in series:
             series[item_id] = ByPeriod(item_id)
         series[item_id].add(row)
+    indices = {item_id: index for index, item_id in enumerate(found)}
     for item_id, periods in series.items():
         item, row = found[item_id]
+        periods.check_lone_row(log.options.periods or request.case.periods)
         for field in items.series:
             values = periods.values(field.name, _parser(field, tables[items.by_period]))
             if values and field.get(item):
                 row.fault(field.name, f"is given in {items.by_period} too; leave one blank")
+            if not field.get(item):
+                log.places[f"{path}[{indices[item_id]}].{field.name}"] = periods.place
             field.get(item).extend(values)
 
 

@@ -11,7 +11,7 @@ from google.protobuf.timestamp_pb2 import Timestamp
 from flexclear._spreadsheet import FORMULA_SIGNS, Grid, escaped
 from flexclear.faults import Fault, InvalidInputError
 from flexclear.formats import _layout as layout
-from flexclear.formats._cells import to_id, trim
+from flexclear.formats._cells import heads_totals, to_id, trim
 from flexclear.formats._imported import quoted
 from flexclear.formats._layout import Field, Items
 from flexclear.v1.request_pb2 import ClearRequest
@@ -96,7 +96,7 @@ def _cell(field: Field, value: Any) -> Any:
     if isinstance(value, Timestamp):
         return value.ToJsonString()
     if isinstance(value, str):
-        altered = to_id(trim(value)) != value or not value.isprintable()
+        altered = to_id(trim(value)) != value or not value.isprintable() or heads_totals(value)
         return escaped(value) if altered or value.startswith(FORMULA_SIGNS) else value
     if value is not None and field.descriptor.enum_type:
         return next((name for name, number in field.choices().items() if number == value), value)

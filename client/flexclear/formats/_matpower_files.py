@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from flexclear.formats._files import MAX_BYTES, TOO_LARGE
-from flexclear.formats._imported import Log
+from flexclear.formats._imported import Log, some
 from flexclear.formats._matlab import read_script
 from flexclear.formats._matlab_values import Value
 
@@ -75,6 +75,8 @@ def read_mat(data: bytes, name: str, log: Log) -> CaseFile:
     if cases:
         case = variables[cases[0]]
         variables = {key: case[key].item() for key in case.dtype.names}
+    if "bus" not in variables:
+        log.refuse(name, f"is no MATPOWER case: it has no bus matrix, only {some(list(variables))}")
     return CaseFile(name, {key: _value(value) for key, value in variables.items()})
 
 

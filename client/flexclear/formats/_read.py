@@ -53,6 +53,8 @@ def _read_file(path: Path, log: Log) -> ClearRequest | CaseFile:
         return read_json(text, name, log)
     if suffix == ".csv":
         log.refuse(name, "is one table; give the folder that holds all of a request's tables")
+    if suffix == ".raw":
+        log.refuse(name, "is a PSS/E file, which is not read; MATPOWER's psse2mpc converts it")
     if suffix != ".m" and not re.search(r"bus\s*=\s*\[", text):
         log.refuse(name, "is not JSON, a MATPOWER case or an .xlsx workbook")
     return read_m(text, name, log)

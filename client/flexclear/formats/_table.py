@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from flexclear.formats._cells import Unreadable, key, shown_mark, to_id, to_number
+from flexclear.formats._cells import Unreadable, heads_totals, key, shown_mark, to_id, to_number
 from flexclear.formats._imported import Log, hint, quoted
 from flexclear.formats._sheets import HEADER_ROWS, Line, Sheet
 
@@ -57,6 +57,13 @@ class Table:
             return
         self.complete = True
         self._lines = list(self._body(sheet.lines[start + 1 :], header))
+        self._refuse_totals(next(iter(required)))
+
+    def _refuse_totals(self, column: str) -> None:
+        """A row of sums can pass for one more item, even at a bus that exists."""
+        if self._lines and heads_totals(word := (row := self.row(-1))._cell(column)):
+            row.fault(column, f"looks like a row of totals; delete it, or write '{word} for an id")
+            self._lines.pop()
 
     def _name_columns(
         self, number: int, header: list[Any], known: dict[str, str], closed: bool

@@ -81,8 +81,11 @@ def _from_table(request: ClearRequest, path: Path, log: Log) -> None:
             rows[ver_id].append(row)
     if table.complete and not len(table):
         log.fault(table.place, "lists no VER")
+    longest = max(map(len, rows.values()), default=1) if "period" in table else 1
+    if longest > 1 and not case.periods:
+        case.periods = longest
+        log.note(f"The horizon is the {case.periods} periods of {table.place}.")
     for ver_id, own in rows.items():
-        log.places[f"case.vers[{len(case.vers)}]"] = own[0].place
         ver = case.vers.add(id=ver_id, bus=own[0].id("bus"))
         if ver.bus and ver.bus not in buses:
             own[0].fault("bus", f"VER {quoted(ver_id)} is at the unknown bus {quoted(ver.bus)}")
@@ -91,13 +94,12 @@ def _from_table(request: ClearRequest, path: Path, log: Log) -> None:
             if row.id("bus") != ver.bus:
                 row.fault("bus", f"differs from row {own[0].index} for VER {quoted(ver_id)}")
             series.add(row, required=len(own) > 1 and "period" in table)
+        series.check_lone_row(case.periods)
         for name in _SERIES:
             values = series.values(name, table.to_number, required=name == "forecast_mw")
             getattr(ver, name)[:] = values
+        log.places[f"case.vers[{len(case.vers) - 1}]"] = series.place
         _read_bids(request, ver_id, own, log)
-        if len(ver.forecast_mw) > 1 and not case.periods:
-            case.periods = len(ver.forecast_mw)
-            log.note(f"The horizon is the {case.periods} periods of {table.place}.")
     log.check()
 
 
@@ -162,11 +164,21 @@ def _from_generators(request: ClearRequest, patterns: Sequence[str], log: Log) -
         "Made VERs of generators, with their cost but without minimum, ramp rate and commitment",
         [unit.id for unit in units],
     )
-    kept = [index for index, unit in enumerate(case.generators) if unit.id not in marked]
-    places = [log.places.pop(f"case.generators[{n}]", "") for n in range(len(case.generators))]
-    log.places |= {f"case.generators[{new}]": places[old] for new, old in enumerate(kept)}
-    for index in sorted(set(range(len(places))) - set(kept), reverse=True):
-        del case.generators[index]
+    _remove_generators(case, marked, log)
+
+
+def _remove_generators(case: Case, ids: set[str], log: Log) -> None:
+    """The others move up, and their places in the source with them."""
+    kept = [index for index, unit in enumerate(case.generators) if unit.id not in ids]
+    moved = {f"case.generators[{old}": f"case.generators[{new}" for new, old in enumerate(kept)}
+    paths = [path for path in log.places if path.startswith("case.generators[")]
+    for path, place in [(path, log.places.pop(path)) for path in paths]:
+        item, _, field = path.partition("]")
+        if item in moved:
+            log.places[f"{moved[item]}]{field}"] = place
+    for index in reversed(range(len(case.generators))):
+        if case.generators[index].id in ids:
+            del case.generators[index]
 
 
 def _add_as_ver(unit: Generator, case: Case, log: Log) -> None:
