@@ -1,0 +1,97 @@
+"""Deadlines, cancellation and solver trouble, on a clock that ticks once a solve."""
+
+from types import SimpleNamespace
+
+import highspy
+import pytest
+
+from flexclear.v1 import clearing_pb2 as result
+from flexclear_server.engine import CancelledError, clear
+from flexclear_server.solve import budget, highs
+from tests.engine.markets import random_market, seeds, with_options
+from tests.engine.physics import breaches
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock, run = SimpleNamespace(seconds=0), highspy.Highs.run
+
+    def ticking(solver):
+        status = run(solver)
+        clock.seconds += 100
+        return status
+
+    monkeypatch.setattr(budget, "time", SimpleNamespace(monotonic=lambda: clock.seconds))
+    monkeypatch.setattr(highspy.Highs, "run", ticking)
+    return clock
+
+
+@seeds(1)
+@pytest.mark.parametrize("mode", ["MODE_CO_OPTIMIZE", "MODE_RANGE_SEARCH"])
+def test_wherever_time_runs_out_the_answer_is_secure_or_absent(mode, seed, clock):
+    request = with_options(random_market(seed + 3, periods=2, quadratic=True, outages=1), mode=mode)
+    best, statuses = clear(request), []
+    for solves in range(0, best.statistics.rounds + 4, 2):
+        clearing = clear(request, time_limit_seconds=100 * solves + 50)
+        statuses.append(clearing.status)
+        assert clearing.solve_seconds <= 100 * solves + 100
+        if clearing.status == result.STATUS_TIMED_OUT:
+            assert not clearing.periods
+            continue
+        assert breaches(request, clearing) == []
+        if mode == "MODE_CO_OPTIMIZE":
+            assert clearing.prices_final == (clearing.status == result.STATUS_OPTIMAL)
+            proven = clearing.relative_gap * abs(clearing.objective)
+            assert -0.01 <= clearing.objective - best.objective <= proven + 0.01
+    assert statuses[0] == result.STATUS_TIMED_OUT and result.STATUS_FEASIBLE in statuses
+
+
+def test_the_requests_own_limit_counts_too(clock):
+    request = with_options(random_market(3), time_limit_seconds=50)
+    assert clear(request).status == result.STATUS_TIMED_OUT
+
+
+def test_progress_carries_cost_bound_and_security(clock):
+    events = []
+    clearing = clear(random_market(3, quadratic=True), on_progress=events.append)
+    assert not events[0].secure and any(event.secure for event in events)
+    for event in events:
+        assert not event.HasField("bound") or event.bound <= clearing.objective + 0.01
+        assert not event.secure or event.cost >= clearing.objective - 0.01
+
+
+def test_cancelling_stops_before_the_next_solve(clock):
+    with pytest.raises(CancelledError):
+        clear(random_market(3, quadratic=True), cancelled=lambda: clock.seconds >= 200)
+    assert clock.seconds == 200
+
+
+def failing(monkeypatch, fails):
+    run = highs._run
+
+    def stalled(program, budget, start, options):
+        if fails(start, options):
+            options = {"simplex_iteration_limit": 0, "presolve": "off"}
+            start = None
+        return run(program, budget, start, options)
+
+    monkeypatch.setattr(highs, "_run", stalled)
+
+
+@pytest.mark.parametrize(
+    "fails",
+    [lambda start, _: start is not None, lambda _, options: options.get("solver") != "ipm"],
+    ids=["warm starts", "all simplex"],
+)
+def test_a_stalled_solver_is_retried_another_way(fails, monkeypatch):
+    best = clear(random_market(3))
+    failing(monkeypatch, fails)
+    clearing = clear(random_market(3))
+    assert clearing.status == result.STATUS_OPTIMAL
+    assert clearing.objective == pytest.approx(best.objective)
+
+
+def test_a_solver_that_always_fails_is_a_typed_result(monkeypatch):
+    failing(monkeypatch, lambda *_: True)
+    clearing = clear(random_market(3))
+    assert clearing.status == result.STATUS_FAILED and "HiGHS" in clearing.message
