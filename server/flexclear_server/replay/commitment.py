@@ -1,4 +1,4 @@
-"""Which units run. It is decided a few hours at a time, and is the same for every policy."""
+"""Which units run. It is decided two hours at a time, and is the same for every policy."""
 
 import itertools
 from collections.abc import Sequence
@@ -10,9 +10,9 @@ from flexclear.studies._running import Runner
 from flexclear.v1.case_pb2 import Case
 from flexclear_server.replay.timeline import Timeline, varying_series
 
-_DECIDED_MINUTES = 4 * 60
-_HORIZON_MINUTES = 6 * 60
-_RELATIVE_GAP = 0.01
+# Further ahead, forecast bands grow so wide that one choice can take minutes.
+_BLOCK_MINUTES = 120
+_RELATIVE_GAP = 0.02
 # An hour stands for its hardest interval: the most load, and the least supply.
 _HOURLY: dict[str, Any] = {"demand_mw": max, "upper_mw": max, "forecast_mw": fmean}
 
@@ -25,10 +25,8 @@ def commit_next(runner: Runner, timeline: Timeline, past: Sequence[list[str]]) -
     """The ids of the units that are off, for each interval that follows those in `past`."""
     minutes, left = timeline.interval_minutes, timeline.intervals - len(past)
     merged = int(60 / minutes) if 60 % minutes == 0 else 1
-    decided, horizon = (
-        min(max(1, int(span / minutes)), left) for span in (_DECIDED_MINUTES, _HORIZON_MINUTES)
-    )
-    request = under_policy(timeline.request(len(past), horizon), "surrogate")
+    decided = min(max(1, int(_BLOCK_MINUTES / minutes)), left)
+    request = under_policy(timeline.request(len(past), decided), "surrogate")
     request.options.relative_gap = max(request.options.relative_gap, _RELATIVE_GAP)
     _merge_periods(request.case, merged)
     if past:
