@@ -117,12 +117,14 @@ class Server:
     def workers(self):
         return psutil.Process(self.process.pid).children()
 
-    def metric(self, name, **labels):
+    def samples(self):
         direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
         with direct.open(f"http://{self._metrics_address}/metrics") as page:
             families = text_string_to_metric_families(page.read().decode())
-        samples = (sample for family in families for sample in family.samples)
-        return next((s.value for s in samples if (s.name, s.labels) == (name, labels)), None)
+        return [sample for family in families for sample in family.samples]
+
+    def metric(self, name, **labels):
+        return next((s.value for s in self.samples() if (s.name, s.labels) == (name, labels)), None)
 
     def _read_log(self, pipe):
         with pipe:

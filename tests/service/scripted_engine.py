@@ -17,10 +17,8 @@ def warm_up():
 
 def clear(request, *, time_limit_seconds, on_progress, cancelled, memory_limit_bytes):
     script = json.loads(request.case.name)
-    if "real" in script:
-        from flexclear_server import engine
-
-        return engine.clear(request)
+    if "mark" in script:
+        Path(script["mark"], str(os.getpid())).touch()
     started = time.monotonic()
     on_progress(Progress(stage=f"solving in {os.getpid()}", secure=script.get("secure", False)))
     if "raise" in script:
@@ -34,6 +32,10 @@ def clear(request, *, time_limit_seconds, on_progress, cancelled, memory_limit_b
             if time.monotonic() - started > time_limit_seconds:
                 break
     del ballast
+    if "real" in script:
+        from flexclear_server import engine
+
+        return engine.clear(request)
     clearing = Clearing(status=script.get("status", STATUS_OPTIMAL))
     clearing.message = json.dumps({"pid": os.getpid(), "limit_seconds": time_limit_seconds})
     if clearing.status in (STATUS_OPTIMAL, STATUS_RELAXED):

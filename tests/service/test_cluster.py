@@ -1,13 +1,15 @@
 """The arrangement of `compose.yaml` as processes: two servers, PostgreSQL and a Dask cluster."""
 
-import uuid
+import json
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
+import psutil
 import pytest
 
 import flexclear
 from flexclear.samples import six_bus
+from flexclear.studies import sweep
 from flexclear.v1.clearing_pb2 import STATUS_FAILED, STATUS_OPTIMAL, STATUS_TIMED_OUT
 from tests.service.certificates import Authority
 from tests.service.dask_cluster import DaskCluster
@@ -71,29 +73,36 @@ def test_cancelling_and_the_deadline_stop_the_solve_on_its_worker(client, server
     eventually(lambda: is_gone(cancelled) and is_gone(overrunning))
 
 
-def test_a_job_whose_solver_dies_runs_again(client, gate):
-    pending = Pending(client, scripted(until=gate))
+def test_a_job_whose_solver_dies_runs_again_and_is_published_once(client, market, gate):
+    pending = Pending(client, scripted(market, until=gate))
     (first := pending.worker()).kill()
     assert pending.worker(times=2) != first
     gate.touch()
-    assert pending.result().status == STATUS_OPTIMAL
+    assert pending.result().id == client.get_policy(market).clearing_id
+    assert len(list(client.list_clearings(market_id=market))) == 1
 
 
-def test_a_batch_completes_while_a_worker_is_killed_and_each_is_published_once(
-    client, cluster, market, gate
+def test_a_sweep_completes_while_a_worker_is_killed_and_each_point_is_stored_once(
+    client, cluster, gate, tmp_path
 ):
-    requests = [scripted(market, str(uuid.uuid4()), mw=mw, until=gate) for mw in range(6)]
-    pending = [Pending(client, requests[0])]
-    solver = pending[0].worker()
-    pending += [Pending(client, request) for request in requests[1:]]
-    solver.parent().kill()
-    eventually(lambda: is_gone(solver))
-    gate.touch()
-    made = [each.result() for each in pending]
-    assert [each.periods[0].policy.generator_mw[0] for each in made] == list(range(6))
-    assert told(made[0])["pid"] != solver.pid
-    listed = [each.id for each in client.list_clearings(market_id=market)]
-    assert sorted(listed) == sorted(each.id for each in made)
+    request, bids = six_bus(), [0, 2, 4, 6, 8, 10]
+    request.case.name = json.dumps({"real": True, "until": str(gate), "mark": str(tmp_path)})
+    before = {each.id for each in client.list_clearings()}
+    with ThreadPoolExecutor() as pool:
+        sweeping = pool.submit(sweep, client, request, "up-bid", bids)
+        try:
+            solver = psutil.Process(int(eventually(lambda: next(tmp_path.glob("[0-9]*"), 0)).name))
+            solver.parent().kill()
+            eventually(lambda: is_gone(solver))
+        finally:
+            gate.touch()
+    totals = sweeping.result().totals
+    assert list(totals.status) == ["STATUS_OPTIMAL"] * len(bids)
+    stored = {each.id for each in client.list_clearings()} - before
+    assert sorted(stored) == sorted(totals.clearing_id)
+    undisturbed = sweep(client, request, "up-bid", bids).totals
+    assert list(totals.objective) == pytest.approx(list(undisturbed.objective))
+    assert totals.objective.nunique() > 2
     cluster.add_worker()
 
 

@@ -134,8 +134,10 @@ def test_get_list_and_health(client, command):
 
 def test_watch_prints_each_change_and_ends_quietly(server, market):
     first = server.client.clear(live(market))
+    # A shell's background job ignores Ctrl-C, and so would its children.
+    heed = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
     with subprocess.Popen(
-        [*FLEXCLEAR, "watch", market],
+        [*FLEXCLEAR[:-1], heed + FLEXCLEAR[-1], "watch", market],
         env=environment(FLEXCLEAR_SERVER=server.address),
         stdout=subprocess.PIPE,
         text=True,

@@ -155,7 +155,7 @@ class LocalWorkers:
                 other.markets.pop(job.market_id, None)
             worker.markets = dict.fromkeys([*worker.markets, job.market_id][-_REMEMBERED_MARKETS:])
         worker.busy = True
-        _log.info("solve started", worker_pid=worker.process.pid)
+        _log.info("solve started", clearing_id=job.clearing_id, worker_pid=worker.process.pid)
         try:
             return await worker.solve(job, on_progress)
         finally:
