@@ -12,6 +12,7 @@ from flexclear_server.engine import clear
 from flexclear_server.market.validation import request_faults
 from tests.engine.markets import random_market, with_options
 
+COST, UP = "bids.energy_offers[0].cost", "bids.flexibility_bids[1].up"
 DISPATCH = {"G1": 204, "G2": 15, "G3": 5, "VER1": 16, "VER2": 10}
 
 
@@ -66,9 +67,9 @@ def outage(*line_ids):
         ("case.contingencies", outage("7-8"), "case.contingencies[0].line_ids", ["'C'", "'7-8'"]),
         ("case.contingencies", outage("1-2", "1-4"), "case.contingencies[0].line_ids", ["splits"]),
         ("bids.energy_offers.0.resource_id", "X", "bids.energy_offers[0].resource_id", ["'X'"]),
-        ("bids.energy_offers.0.cost.quadratic", -1, "bids.energy_offers[0].cost.quadratic", ["'G1'"]),
-        ("bids.energy_offers.0.cost", blocks(9, 8), "bids.energy_offers[0].cost.blocks[1].price", ["convex"]),
-        ("bids.flexibility_bids.1.up.quadratic", 1, "bids.flexibility_bids[1].up.quadratic", ["'VER2'"]),
+        ("bids.energy_offers.0.cost.quadratic", -1, f"{COST}.quadratic", ["'G1'"]),
+        ("bids.energy_offers.0.cost", blocks(9, 8), f"{COST}.blocks[1].price", ["convex"]),
+        ("bids.flexibility_bids.1.up.quadratic", 1, f"{UP}.quadratic", ["'VER2'"]),
         ("options.mode", 99, "options.mode", ["99"]),
         ("options.commit_units", True, "options.commit_units", ["commitment"]),
         ("options.worst_cases.line_ids", ["x"], "options.worst_cases.line_ids", ["'x'"]),

@@ -37,15 +37,17 @@ def solve_lp(
     """
     budget.rounds += 1
     iterations = 0
-    for basis, options in _attempts(program, start, primal):
-        highs = _run(program, budget, basis, options)
+    for warm, options in _attempts(program, start is not None, primal):
+        highs = _run(program, budget, start if warm else None, options)
         status = highs.getModelStatus()
         iterations += highs.getInfo().simplex_iteration_count
         if status == _Status.kOptimal:
             return _lp_answer(highs, program, iterations)
         # A verdict reached from a poor basis may be an artefact of rounding.
-        if status in _INFEASIBLE and basis is None:
+        if status in _INFEASIBLE and not warm:
             raise InfeasibleError
+        if status == _Status.kIterationLimit and warm and highs.getBasis().valid:
+            start = _lp_answer(highs, program, iterations).basis
     raise SolverError(f"HiGHS ended with: {highs.modelStatusToString(status)}")
 
 
@@ -65,16 +67,17 @@ def solve_mip(program: Program, budget: Budget, relative_gap: float) -> Answer:
     raise SolverError(f"HiGHS ended with: {highs.modelStatusToString(status)}")
 
 
-def _attempts(
-    program: Program, start: Basis | None, primal: bool
-) -> Iterator[tuple[Basis | None, _Options]]:
-    # A warm simplex can stall near the optimum, so it gets only so many steps.
-    patience = 10_000 + 10 * len(program.row_lower)
-    if start is not None:
-        for strategy in (_PRIMAL, _DUAL) if primal else (_DUAL, _PRIMAL):
-            yield start, {"simplex_strategy": strategy, "simplex_iteration_limit": patience}
-    yield None, {"simplex_iteration_limit": 20 * patience}
-    yield None, {"solver": "ipm"}
+def _attempts(program: Program, warm: bool, primal: bool) -> Iterator[tuple[bool, _Options]]:
+    """Whether to go on from the last basis, and how."""
+    steps = 2_000 + len(program.row_lower)
+    if warm:
+        # The primal simplex can stall near the optimum, so it soon hands over to the dual.
+        if primal:
+            yield True, {"simplex_strategy": _PRIMAL, "simplex_iteration_limit": steps}
+        yield True, {"simplex_strategy": _DUAL, "simplex_iteration_limit": 10 * steps}
+        yield True, {"simplex_strategy": _PRIMAL, "simplex_iteration_limit": 10 * steps}
+    yield False, {"simplex_iteration_limit": 200 * steps}
+    yield False, {"solver": "ipm"}
 
 
 def _run(program: Program, budget: Budget, start: Basis | None, options: _Options) -> highspy.Highs:
