@@ -37,12 +37,11 @@ def loads_mw(imported):
 
 @needs_shared
 @pytest.mark.parametrize("row", RESULTS, ids=lambda row: row and row["case"])
-@pytest.mark.parametrize(
-    # The generated method cuts quadratic curves into chords, which leaves prices less exact.
-    ("method", "price_tolerance"),
-    [("METHOD_FULL", 1e-5), ("METHOD_GENERATED", 1e-4)],
-)
-def test_matches_matpowers_own_dc_optimum(row, method, price_tolerance):
+@pytest.mark.parametrize("method", ["METHOD_FULL", "METHOD_GENERATED"])
+def test_matches_matpowers_own_dc_optimum(row, method):
+    # The generated method cuts quadratic curves into chords, and congestion magnifies their error.
+    is_coarse = (row["case"], method) == ("pglib_opf_case2000_goc", "METHOD_GENERATED")
+    price_tolerance = 1e-4 if is_coarse else 1e-5
     request = read(published(row["case"])).request
     request.options.method = method
     clearing = dispatch(request)
@@ -191,6 +190,7 @@ def test_expressions_and_comments_in_a_matrix(case):
         ("mpc.gen(2, :) = [];", "the two sides differ in size"),
         ("mpc.bus(4, 3) = 1;", "an index is not a whole number from 1 to 3"),
         ("x = 1:1e12;", "only short ranges"),
+        ("x = Inf:1;", "only short ranges"),
         ("x = " + "(" * 5000, "this is nested too deeply"),
         ("x = [1 2", "this [ is never closed"),
         ("if 1", "an if has no end"),
@@ -210,6 +210,12 @@ def test_all_faults_come_at_once_with_their_lines(case):
     ]
     assert faults(case(("2  40   0", "2  40"))) == [
         "t.m, line 6: this row has 12 numbers, the first 13"
+    ]
+
+
+def test_a_purely_three_phase_case_is_refused_as_such(case):
+    assert faults(case(then="mpc.bus = []; mpc.bus3p = [1 3];")) == [
+        "t.m: has an empty bus matrix; three-phase networks are not read"
     ]
 
 

@@ -4,7 +4,7 @@ Every reader raises `flexclear.faults.InvalidInputError` with all the faults it 
 its assumptions and omissions as `Imported.notes`.
 """
 
-from flexclear.formats._imported import Imported, PartlyReadError
+from flexclear.formats._imported import Imported
 from flexclear.formats._json import to_json
 from flexclear.formats._options import ImportOptions
 from flexclear.formats._pandapower import from_pandapower
@@ -16,7 +16,6 @@ from flexclear.formats._write import write_request
 __all__ = [
     "ImportOptions",
     "Imported",
-    "PartlyReadError",
     "RtsGmlc",
     "from_pandapower",
     "from_pypsa",

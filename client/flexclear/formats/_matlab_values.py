@@ -84,11 +84,10 @@ def scalar(number: float) -> Matrix:
 def combine(symbol: str, left: Matrix, right: Matrix) -> Matrix:
     left, right = left.astype(float), right.astype(float)
     if symbol == ":":
-        if left.size != 1 or right.size != 1 or not right.item() - left.item() < MAX_ELEMENTS:
+        if left.size != 1 or right.size != 1 or not abs(right - left).item() < MAX_ELEMENTS:
             raise ValueError("only short ranges of the form a:b are read")
-        return np.arange(left.item(), math.floor(right.item() - left.item()) + left.item() + 0.5)[
-            None
-        ]
+        steps: Matrix = np.arange(math.floor((right - left).item()) + 1)
+        return left + steps
     is_matrix_algebra = {
         "*": left.size != 1 and right.size != 1,
         "/": right.size != 1,

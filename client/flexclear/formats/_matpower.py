@@ -75,7 +75,8 @@ class _Converter:
             cause = f"has {matrix.shape[1]} columns, but needs at least {least}"
             self.log.fault(self.file.place(name, 0), cause)
         elif name == "bus" and not matrix.size:
-            self.log.fault(self.file.name, "has an empty bus matrix")
+            why = "; three-phase networks are not read" if "bus3p" in self.file.fields else ""
+            self.log.fault(self.file.name, f"has an empty bus matrix{why}")
         elif matrix.size:
             for row, column in np.argwhere(np.isnan(matrix[:, numbers])).tolist():
                 self.log.fault(self.file.place(name, row), f"column {numbers[column] + 1} is NaN")

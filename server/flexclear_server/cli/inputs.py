@@ -46,7 +46,8 @@ class Source:
         With `check` that covers all that a server would refuse, by file and row where known.
         """
         from flexclear.faults import InvalidInputError
-        from flexclear.formats import PartlyReadError, read_request
+        from flexclear.formats import read_request
+        from flexclear.formats._imported import PartlyReadError
         from flexclear_server.market.validation import request_faults
 
         try:
