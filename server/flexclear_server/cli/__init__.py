@@ -4,6 +4,9 @@ Each module here declares its commands on a Typer `app`, and imports anything he
 so that `--help` is instant.
 """
 
+import io
+import sys
+
 import typer
 
 from flexclear_server.cli import clear, demo, files, get, listing, replay, serve, studies, watch
@@ -27,4 +30,7 @@ app.add_typer(listing.app)
 
 
 def main() -> None:
+    # An id need not fit the terminal's code page.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     app()

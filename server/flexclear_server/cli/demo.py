@@ -81,7 +81,7 @@ def _print_swings(
         available_mw = answer.accepted_mw + answer.curtailed_mw
         outputs_mw = [*available_mw, answer.curtailed_mw.sum(), *answer.generator_mw]
         loading = audit.loading_percent(request, clearing, answer).item()
-        rows.append([name, *outputs_mw, loading, "held" if held else "PASSED"])
+        rows.append([name, *outputs_mw, loading, "held" if held else "BROKEN"])
     names = (*answers[0].ver_ids, "spilt", *answers[0].generator_ids)
     header = ["wind", *(f"{name}\nMW" for name in names), "top line\n% limit", "limits"]
     note = "Balance, ramps, capacities and lines are checked by a power flow of their own."

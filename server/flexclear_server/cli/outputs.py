@@ -1,8 +1,10 @@
-"""Files that a command writes after long work. Their paths are tried before that work begins."""
+"""What a command writes after long work. Paths are tried before that work begins."""
 
 import os
+import sys
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -52,6 +54,15 @@ def check_targets(targets: Iterable[Target], sources: Iterable[Path | None] = ()
             faults.append(Fault(target.flag, f"{target.path} {cause}"))
     if faults:
         raise InvalidInputError(faults)
+
+
+@contextmanager
+def until_reader_leaves() -> Iterator[None]:
+    """A pipe that closes, as under `head`, ends the printing but not the command."""
+    try:
+        yield
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def write_all(*jobs: tuple[Path | None, Callable[[Path], object]]) -> None:

@@ -85,6 +85,8 @@ def _file_timeline(source: Source, actuals: Path) -> "Timeline":
     from flexclear_server.replay.timeline import from_request
 
     request = source.read()
+    if not request.case.vers:
+        raise InvalidInputError([Fault("case.vers", "is empty, so there is nothing to replay")])
     actual_mw, notes = read_actuals(actuals, request.case, source.imports.options())
     print_notes(notes)
     if any(store.HasField("final_min_mwh") for store in request.case.storage):

@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from flexclear.faults import Fault, InvalidInputError
-from flexclear_server.cli.outputs import Target, check_targets, output_flag, write_all
+from flexclear_server.cli.outputs import (
+    Target,
+    check_targets,
+    output_flag,
+    until_reader_leaves,
+    write_all,
+)
 
 if TYPE_CHECKING:
     from flexclear.v1.clearing_pb2 import Clearing
@@ -60,17 +66,15 @@ class Showing:
 
             path.write_text(clearing_page(request, clearing, self.period or 0), "utf-8")
 
-        try:
+        with until_reader_leaves():
             if self.json:
                 typer.echo(MessageToJson(clearing, preserving_proto_field_name=True))
             else:
                 self.print_tables(request, clearing)
-        finally:
-            # Also when the reader of a pipe has had enough.
-            write_all(
-                (self.tables, lambda path: write_tables(clearing, path)),
-                (self.report, write_report),
-            )
+        write_all(
+            (self.tables, lambda path: write_tables(clearing, path)),
+            (self.report, write_report),
+        )
         raise typer.Exit(0 if is_secure(clearing) else NOT_SECURE)
 
     def print_tables(self, request: "ClearRequest", clearing: "Clearing") -> None:

@@ -13,7 +13,13 @@ import typer
 from flexclear.faults import Fault, InvalidInputError
 from flexclear_server.cli.connection import Connection
 from flexclear_server.cli.inputs import Source, with_inputs
-from flexclear_server.cli.outputs import Target, check_targets, output_flag, write_all
+from flexclear_server.cli.outputs import (
+    Target,
+    check_targets,
+    output_flag,
+    until_reader_leaves,
+    write_all,
+)
 from flexclear_server.cli.showing import NOT_SECURE
 
 if TYPE_CHECKING:
@@ -68,15 +74,14 @@ class StudyOutput:
         from flexclear._spreadsheet import Grid, csv_bytes
         from flexclear_server.cli.terminal import console, print_listing
 
-        try:
+        with until_reader_leaves():
             if self.csv:
                 rows = frame.astype(object).mask(frame.isna(), None).to_numpy().tolist()
                 typer.echo(csv_bytes(Grid(list(frame.columns), rows)), nl=False)
             else:
                 for listing in listings:
                     print_listing(console(), listing)
-        finally:
-            write_all((self.report, lambda path: path.write_text(page(), "utf-8")))
+        write_all((self.report, lambda path: path.write_text(page(), "utf-8")))
 
 
 def refuse_overridden(source: Source, **causes: str) -> None:

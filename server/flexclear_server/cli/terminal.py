@@ -25,8 +25,14 @@ _MOST_RICH_ROWS = 200
 _LEAST_PROSE_WIDTH = 24
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Rich would exit with status 1, which here says that a clearing is not secure."""
+        raise BrokenPipeError
+
+
 def console(*, stderr: bool = False) -> Console:
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+    return _Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
 def plain(text: str, style: str = "") -> Text:
@@ -41,7 +47,7 @@ def print_facts(out: Console, facts: Iterable[tuple[str, str]]) -> None:
 
 
 def print_listing(out: Console, listing: Listing, most_rows: int | None = None) -> None:
-    """A number or an id is never cut: only prose wraps, and else a row runs over the edge."""
+    """Nothing is cut off: text with spaces wraps, and else a row runs over the edge."""
     if not listing.rows:
         return
     rows = [[_printable(cell) for cell in row] for row in listing.top(most_rows)]

@@ -36,7 +36,7 @@ class Audit:
         excesses_mw = [
             # A shortfall is counted on its own, so only an imbalance beyond it is a violation.
             imbalance_mw - answer.shortfall_mw.sum(axis=-1),
-            np.max(overloads_mw, axis=0),
+            np.max([np.zeros(len(unit_mw)), *overloads_mw], axis=0),
             _unit_excess_mw(case, clearing.periods[0], unit_mw),
             _storage_excess_mw(case, unit_mw),
         ]
@@ -90,6 +90,8 @@ def stored_mwh(case: Case, unit_mw: Floats) -> Floats:
 
 def _outages(request: ClearRequest, clearing: Clearing) -> Iterator[tuple[str, ...]]:
     """The intact network, then each outage that the clearing had to allow for."""
+    if request.options.ignore_line_limits:
+        return
     yield ()
     yield from (tuple(outage.line_ids) for outage in request.case.contingencies)
     if request.options.all_single_outages:

@@ -34,7 +34,7 @@ def replay(
     runner, total = Runner(client), timeline.intervals
     while timeline.options.commit_units:
         on_progress("commitment", len(journal.offline_ids), total)
-        if len(journal.offline_ids) == total:
+        if len(journal.offline_ids) >= total:
             break
         journal.add_commitment(commit_next(runner, timeline, journal.offline_ids))
 

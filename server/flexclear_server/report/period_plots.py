@@ -88,7 +88,7 @@ def _ranges(market: Market, period: Period) -> Json | None:
     traces = [
         spans("forecast band", vers.lower_mw[t, shown], vers.upper_mw[t, shown], PALE, 0.8),
         spans("range", field(awards, "floor_mw"), field(awards, "ceiling_mw"), SKY, 0.5),
-        marks("forecast", vers.forecast_mw[t, shown], GREY, "diamond-open"),
+        marks("forecast", vers.forecast_mw[t, shown], INK, "diamond-open"),
         marks("schedule", field(awards, "scheduled_mw"), INK),
     ]
     note = "Output above a range is curtailed."

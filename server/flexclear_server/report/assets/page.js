@@ -26,7 +26,9 @@ async function unpack(packed) {
 }
 
 function draw(plot, data, { xaxis, yaxis, ...layout }) {
-  const axis = { automargin: true, gridcolor: "#eef1f5", zerolinecolor: "#cbd2d9" };
+  const axis = {
+    automargin: true, ticklabeloverflow: "allow", gridcolor: "#eef1f5", zerolinecolor: "#cbd2d9",
+  };
   return Plotly.react(plot, data, {
     font: { family: "system-ui, sans-serif", size: 12, color: "#1f2933" },
     margin: { l: 55, r: 10, t: 28, b: 30 },
@@ -64,8 +66,9 @@ function tableCard(table) {
   const search = element("input", { type: "search", placeholder: "Find an id", ariaLabel: "Find" });
   const fill = () => {
     const wanted = search.value.toLowerCase();
-    const found = table.rows.filter((row) =>
-      row.some((text, column) => !table.numeric[column] && text.toLowerCase().includes(wanted)));
+    // The first column names its row, even where that name is a number.
+    const found = table.rows.filter((row) => row.some((text, column) =>
+      (column === 0 || !table.numeric[column]) && text.toLowerCase().includes(wanted)));
     const shown = found.slice(0, SHOWN_ROWS);
     body.replaceChildren(...shown.map((row) => cells("td", row)));
     const order = table.order ? `, ${table.order}` : "";

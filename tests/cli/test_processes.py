@@ -1,0 +1,61 @@
+"""What only a real process shows: start-up, pipes, code pages and a cluster."""
+
+import io
+import subprocess
+import sys
+from contextlib import closing
+
+import pandas as pd
+import pytest
+
+from flexclear.formats import write_request
+from flexclear.samples import six_bus
+from tests.service.dask_cluster import DaskCluster
+from tests.service.harness import FLEXCLEAR, environment
+
+
+def test_help_loads_nothing_heavy():
+    script = (
+        "import sys\nfrom flexclear_server.cli import app\n"
+        "for command in ([], ['demo'], ['clear'], ['compare'], ['sweep'], ['replay'], ['get']):\n"
+        "    app([*command, '--help'], standalone_mode=False)\n"
+        "print(*sys.modules, file=sys.stderr)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    heavy = {"numpy", "scipy", "pandas", "grpc", "pyomo", "plotly", "sqlalchemy", "google.protobuf"}
+    assert done.stdout.count(b"Usage") == 7
+    assert not heavy & set(done.stderr.decode().split())
+
+
+def test_the_demo_follows_the_wind_within_limits(run):
+    result = run("demo")
+    rows = [" ".join(line.split()) for line in result.stdout.splitlines() if line.endswith("held")]
+    assert result.exit_code == 0 and len(rows) == 7
+    assert "both at floor 1.00 2.00 0.00 160.88 76.12 10.00 100.00 held" in rows
+    assert rows[-1].startswith("a gust beyond 29.50 17.00 4.50")
+
+
+def test_a_narrow_code_page_and_a_closed_pipe_spoil_neither_report_nor_exit_status(tmp_path):
+    request = six_bus()
+    request.case.loads[0].id = "Łódź"
+    # Enough output to fill the pipe.
+    request.case.periods = 30
+    write_request(request, tmp_path / "six.json")
+    command = [*FLEXCLEAR, "clear", "six.json", "--all", "--report", "out.html"]
+    variables = environment(PYTHONIOENCODING="ascii")
+    with subprocess.Popen(command, cwd=tmp_path, env=variables, stdout=subprocess.PIPE) as process:
+        assert any(line.startswith(rb"\u0141") for line in process.stdout)
+        process.stdout.close()
+    assert process.returncode == 0 and (tmp_path / "out.html").exists()
+
+
+def test_a_replay_runs_on_a_cluster(run, tmp_path):
+    pytest.importorskip("distributed", reason="the extra `cluster` is not installed")
+    (tmp_path / "wind.csv").write_text("time,VER1,VER2\n2030-01-13 06:00,29,1\n")
+    command = ["replay", "six.json", "--actuals", "wind.csv", "--csv"]
+    with closing(DaskCluster()) as cluster:
+        cluster.add_worker()
+        local = run(command).stdout
+        command += ["--cluster", cluster.ready().address]
+        remote = subprocess.check_output([*FLEXCLEAR, *command], env=environment(), text=True)
+    pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(text)) for text in (local, remote)))
