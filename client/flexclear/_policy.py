@@ -126,7 +126,7 @@ class Policy:
     def _apply(self, available_mw: Floats, expired: bool) -> Redispatch:
         missing_ver_ids: tuple[str, ...] = ()
         finite = np.isfinite(available_mw)
-        if np.count_nonzero(finite) != finite.size:
+        if 0 in finite.tobytes():  # A fraction of the time of `not finite.all()`.
             available_mw = np.where(finite, available_mw, self.scheduled_mw)
             complete = np.atleast_2d(finite).all(axis=0)
             missing_ver_ids = tuple(self.ver_ids[ver] for ver in np.flatnonzero(~complete))

@@ -64,10 +64,11 @@ def test_two_servers_share_the_workers(client, servers, gate):
 
 
 def test_cancelling_and_the_deadline_stop_the_solve_on_its_worker(client, servers, gate):
-    request = scripted(until=gate, deaf=True)
+    request, hasty = scripted(until=gate, deaf=True), scripted(until=gate, deaf=True)
+    hasty.options.time_limit_seconds = 5
     with flexclear.Client(servers[0].address) as leaver:
         cancelled = Pending(leaver, request).worker()
-        late = Pending(client, request, timeout_seconds=5)
+        late = Pending(client, hasty)
         overrunning = late.worker()
     assert late.result().status == STATUS_TIMED_OUT
     eventually(lambda: is_gone(cancelled) and is_gone(overrunning))

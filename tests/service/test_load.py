@@ -25,6 +25,7 @@ def test_a_solve_ends_early_enough_for_its_answer_to_arrive(call_seconds):
     deadline = Deadline.start(0, call_seconds, 900)
     stop, latest = (at - deadline.received_at for at in (deadline.stop_at, deadline.latest_at))
     assert 0.499 * call_seconds < stop < latest < call_seconds
+    assert deadline.seconds_to_give_up(has_secure_answer=True) <= latest
 
 
 @pytest.mark.parametrize(("asked", "granted"), [(0, 60), (5, 5), (1e9, 60), (float("nan"), 60)])
@@ -53,7 +54,9 @@ def test_time_in_the_queue_counts(small, gate):
 
 def test_an_engine_that_overruns_is_killed_and_the_call_still_answered(small, market, gate):
     good = small.client.clear(scripted(market))
-    pending = Pending(small.client, scripted(market, until=gate, deaf=True), timeout_seconds=5)
+    request = scripted(market, until=gate, deaf=True)
+    request.options.time_limit_seconds = 3
+    pending = Pending(small.client, request)
     worker = pending.worker()
     assert pending.result().status == STATUS_TIMED_OUT
     eventually(lambda: is_gone(worker))

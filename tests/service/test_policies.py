@@ -82,7 +82,7 @@ def test_a_watcher_sees_the_start_each_period_and_the_expiry(client, stub, marke
     first = client.clear(scripted(market))
     call = stub.WatchPolicy(WatchPolicyRequest(market_id=market))
     assert next(call).policy.clearing_id == first.id
-    second = client.clear(timed(scripted(market), 1, 1.5, periods=2))
+    second = client.clear(timed(scripted(market), 2, 2, periods=2))
     seen = []
     while not (seen and seen[-1].expired):
         seen.append(next(call).policy)

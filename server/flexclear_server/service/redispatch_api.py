@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import grpc
-import numpy as np
 
 from flexclear._parts import split
 from flexclear.faults import Fault
@@ -184,9 +183,8 @@ class _Stream:
         ver_ids = posted.law.ver_ids if self._ver_ids is None else self._ver_ids
         if self._ver_ids is None and ver_ids and not self._target.pinned:
             refuse([Fault("ver_ids", "is required, since the next policy may have another fleet")])
-        available_mw = np.array(query.available_mw, float)
-        if len(available_mw) != len(ver_ids):
-            available_mw = np.full(len(ver_ids), math.nan)
+        matched = len(query.available_mw) == len(ver_ids)
+        available_mw = query.available_mw[:] if matched else [math.nan] * len(ver_ids)
         answer = posted.law.redispatch(available_mw, ver_ids)
         response = RedispatchResponse(
             clearing_id=answer.clearing_id,
