@@ -94,7 +94,7 @@ def test_ids_stay_text_and_a_relaxed_clearing_is_not_called_secure(show):
     assert page.locator("main :is(img, b, i, script)").count() == 0
     figure = card(page, "Each VER's range against its forecast band")
     labels = figure.locator(".xtick").all_text_contents()
-    assert labels == [name[:17] + "…" for name in ver_ids]
+    assert labels == [name[:19] + "…" for name in ver_ids]
     figure.locator(".plot").evaluate("p => Plotly.Fx.hover(p, [{curveNumber: 3, pointNumber: 1}])")
     assert figure.locator(".hovertext .nums").text_content() == f"{ver_ids[1]}: 10.00"
 

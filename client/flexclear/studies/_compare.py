@@ -73,4 +73,4 @@ def _triangular_mw(case: Case, period: int, quantiles: Floats) -> Floats:
     width = upper - lower
     rising = lower + np.sqrt(quantiles * width * (peak - lower))
     falling = upper - np.sqrt((1 - quantiles) * width * (upper - peak))
-    return np.where(quantiles * width < peak - lower, rising, falling)
+    return np.asarray(np.where(quantiles * width < peak - lower, rising, falling))

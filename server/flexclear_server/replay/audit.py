@@ -29,14 +29,13 @@ class Audit:
         """The worst excess for each row of `answer`: of the balance, lines, units or stores."""
         case, unit_mw = request.case, np.atleast_2d(answer.generator_mw)
         balanced_mw, imbalance_mw = self._injections_mw(case, clearing.periods[0], answer)
-        overloads_mw = [
-            [network.overload_mw(mw) for mw in balanced_mw]
-            for network in map(self._without, _outages(request, clearing))
-        ]
+        overload_mw = np.zeros(len(unit_mw))
+        for network in map(self._without, _outages(request, clearing)):
+            overload_mw = np.maximum(overload_mw, [network.overload_mw(mw) for mw in balanced_mw])
         excesses_mw = [
             # A shortfall is counted on its own, so only an imbalance beyond it is a violation.
             imbalance_mw - answer.shortfall_mw.sum(axis=-1),
-            np.max([np.zeros(len(unit_mw)), *overloads_mw], axis=0),
+            overload_mw,
             _unit_excess_mw(case, clearing.periods[0], unit_mw),
             _storage_excess_mw(case, unit_mw),
         ]
@@ -85,7 +84,8 @@ def stored_mwh(case: Case, unit_mw: Floats) -> Floats:
     charging = np.array([store.charge_efficiency or 1 for store in case.storage])
     discharging = np.array([store.discharge_efficiency or 1 for store in case.storage])
     drained_mwh = hours * np.where(net_mw > 0, net_mw / discharging, net_mw * charging)
-    return np.array([store.initial_mwh for store in case.storage]) - drained_mwh.cumsum(axis=0)
+    initial_mwh = np.array([store.initial_mwh for store in case.storage])
+    return np.asarray(initial_mwh - drained_mwh.cumsum(axis=0))
 
 
 def _outages(request: ClearRequest, clearing: Clearing) -> Iterator[tuple[str, ...]]:

@@ -26,10 +26,11 @@ def page_html(title: str, **content: Any) -> str:
     def asset(name: str) -> str:
         return (files(__package__) / "assets" / name).read_text("utf-8")
 
+    has_plots = content.get("periods") or any(each["figures"] for each in content["sections"])
     return Template(asset("page.html")).substitute(
         title=html.escape(title),
         style=asset("page.css"),
-        plotly=get_plotlyjs(),
+        plotly=get_plotlyjs() if has_plots else "",
         script=asset("sliders.js") + asset("page.js"),
         content=packed({"title": title, **content}),
     )

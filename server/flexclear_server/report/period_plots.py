@@ -4,6 +4,7 @@ import numpy as np
 
 from flexclear import Policy
 from flexclear.v1.clearing_pb2 import GeneratorAward, Period
+from flexclear_server.arrays import Floats
 from flexclear_server.market.market import Market
 from flexclear_server.report import plots
 from flexclear_server.report.page import Json
@@ -157,7 +158,8 @@ def _loading(watched: Watched, title: str = "Line loading", name: str = "schedul
 
 def _gain(policy: Policy) -> Json | None:
     size_mw, count = abs(policy.surrogate), len(policy.ver_ids)
-    unit_mw, column_mw = size_mw.sum(axis=1), size_mw.sum(axis=0)
+    unit_mw: Floats = size_mw.sum(axis=1)
+    column_mw: Floats = size_mw.sum(axis=0)
     units = [at for at in plots.largest(unit_mw.tolist(), _MOST_BARS) if unit_mw[at]]
     vers = plots.largest((column_mw[:count] + column_mw[count:]).tolist(), _MOST_BARS)
     if not units:

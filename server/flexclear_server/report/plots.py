@@ -24,7 +24,7 @@ POLICY_COLORS = {
     "lifted": GREEN,
 }
 MOST_LABELS = 40
-_LABEL_LENGTH = 18
+_LABEL_LENGTH = 20
 
 
 def label(text: str) -> str:

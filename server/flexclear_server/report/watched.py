@@ -76,7 +76,7 @@ def watched_lines(market: Market, period: Period) -> Watched:
             [INTACT] * len(lines) + [grid.outage_ids.index(flow.contingency_id) for flow in after],
             np.intp,
         ),
-        flow_mw=np.array([each.flow_mw for each in (*(period.lines[n] for n in lines), *after)]),  # type: ignore[attr-defined]
+        flow_mw=np.r_[[period.lines[n].flow_mw for n in lines], [flow.flow_mw for flow in after]],
         peak_mw=np.r_[peak_mw[lines], [abs(flow.worst_flow_mw) for flow in after]],
         limit_mw=np.r_[grid.limit_mw[lines], [flow.limit_mw for flow in after]],
         note=note,
