@@ -1,6 +1,7 @@
 """What only a real process shows: start-up, pipes, code pages and a cluster."""
 
 import io
+import json
 import subprocess
 import sys
 from contextlib import closing
@@ -59,3 +60,12 @@ def test_a_replay_runs_on_a_cluster(run, tmp_path):
         command += ["--cluster", cluster.ready().address]
         remote = subprocess.check_output([*FLEXCLEAR, *command], env=environment(), text=True)
     pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(text)) for text in (local, remote)))
+
+
+def test_progress_is_drawn_on_a_terminal_and_keeps_off_standard_output(run, monkeypatch):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    result = run("compare six.json --csv")
+    assert "starting" in result.stderr and "4/4" in result.stderr
+    assert result.stdout.startswith("policy,status,") and "\x1b" not in result.stdout
+    assert json.loads(run("clear six.json --json").stdout)["status"] == "STATUS_OPTIMAL"

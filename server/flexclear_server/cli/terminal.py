@@ -145,11 +145,15 @@ def step_progress() -> Iterator[Callable[[str, int, int], None]]:
     err, lock = console(stderr=True), threading.Lock()
     columns = (*Bars.get_default_columns()[:2], MofNCompleteColumn(), TimeRemainingColumn())
     bars = Bars(*columns, console=err, transient=True, redirect_stdout=False)
+    # Pulses while the server starts.
+    waiting = [bars.add_task("starting", total=None)]
     tasks: dict[str, TaskID] = {}
     logged_at: dict[str, float] = {}
 
     def draw(name: str, done: int, total: int) -> None:
         with lock:
+            if waiting:
+                bars.remove_task(waiting.pop())
             if name not in tasks:
                 tasks[name] = bars.add_task(name, total=total, completed=done)
         bars.update(tasks[name], completed=done)
