@@ -141,10 +141,7 @@ class AsyncClient:
         return AsyncRedispatchStream(self._connection, dialogue)
 
     async def is_healthy(self, *, timeout_seconds: float | None = 5) -> bool:
-        response = await self._connection.call_async(
-            _calls.check_health,
-            timeout_seconds,
-        )
+        response = await self._connection.call_async(_calls.check_health, timeout_seconds)
         return bool(response.status == HealthCheckResponse.SERVING)
 
 

@@ -108,6 +108,8 @@ class Dialogue:
         query = RedispatchRequest(available_mw=values.tolist())
         query.MergeFrom(self._target)
         if ver_ids != self._ver_ids:
+            if others := [ver for ver in ver_ids if not isinstance(ver, str)]:
+                raise InvalidInputError([Fault("ver_ids", f"{others[0]!r} is not a string")])
             query.ver_ids.extend(ver_ids)
             self._ver_ids = ver_ids
         return query

@@ -160,10 +160,7 @@ class Client:
 
     def is_healthy(self, *, timeout_seconds: float | None = 5) -> bool:
         """Whether the server that answers has a working store and workers."""
-        response = self._connection.call(
-            check_health,
-            timeout_seconds,
-        )
+        response = self._connection.call(check_health, timeout_seconds)
         return bool(response.status == HealthCheckResponse.SERVING)
 
     def _read_clearing(

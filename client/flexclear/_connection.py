@@ -31,6 +31,8 @@ _CHANNEL_OPTIONS = [
     ("grpc.use_local_subchannel_pool", 1),
 ]
 ERROR_BYTES_HEADER = "flexclear-max-error-bytes"
+# A far longer timeout, or infinity, overflows in gRPC and ends the call at once.
+_FOREVER_SECONDS = 1e8
 
 _Result = TypeVar("_Result")
 
@@ -82,7 +84,9 @@ class Connection:
         Inside `with attempt:`, an unavailable server passes on to the next attempt. Any other
         failure is raised, and so is that of all servers in a row.
         """
-        deadline = None if timeout_seconds is None else time.monotonic() + timeout_seconds
+        deadline = None
+        if timeout_seconds is not None and timeout_seconds < _FOREVER_SECONDS:
+            deadline = time.monotonic() + timeout_seconds
         failures: list[str] = []
         for turn in itertools.count(self.preferred):
             if len(failures) == len(self.channels):

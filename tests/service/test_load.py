@@ -1,5 +1,6 @@
 """Deadlines, cancellation, the queue, limits, dead workers and shutdown."""
 
+import math
 import signal
 import uuid
 from contextlib import ExitStack, closing
@@ -36,6 +37,7 @@ def test_the_servers_limit_caps_the_requests(asked, granted):
 
 def test_the_calls_deadline_becomes_the_engines_limit(client):
     assert 500 < told(client.clear(scripted(), timeout_seconds=600))["limit_seconds"] < 590
+    assert told(client.clear(scripted(), timeout_seconds=math.inf))["limit_seconds"] > 600
 
 
 def test_time_in_the_queue_counts(small, gate):

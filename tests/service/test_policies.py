@@ -159,6 +159,16 @@ def test_queries_that_cannot_be_understood_are_refused(client, stub, market, fie
         list(stub.Redispatch(iter([query])))
 
 
+def test_a_stream_answers_before_any_telemetry_has_arrived(client, market):
+    client.clear(scripted(market))
+    with client.redispatch_stream(market) as stream:
+        blind = stream.query({})
+        assert (list(blind.generator_mw), blind.missing_ver_ids) == ([100, 100], ("a", "b"))
+        assert not blind.secure and stream.query({"a": 12, "b": 12}).secure
+        with pytest.raises(flexclear.InvalidInputError, match="ver_ids: 7 is not a string"):
+            stream.query({7: 12})
+
+
 def test_a_pinned_clearing_gives_the_order_and_outlasts_its_successor(client, market):
     pinned = client.clear(scripted(market))
     client.clear(scripted(market, mw=500))

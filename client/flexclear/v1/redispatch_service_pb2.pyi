@@ -135,7 +135,7 @@ class RedispatchRequest(_message.Message):
     @_builtins.property
     def ver_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The order of `available_mw`, each id once; it holds for the rest of the stream. It may be left
-        out only where `clearing_id` pins the order.
+        out only where `clearing_id` pins the order, or `available_mw` is empty.
         """
 
     @_builtins.property

@@ -168,7 +168,7 @@ class _Stream:
         self._board = board
         self._names = ("", "")
         self._target: _Target | None = None
-        self._ver_ids: tuple[str, ...] | None = None
+        self._ver_ids: tuple[str, ...] = ()
         self._announced: Slot | None = None
 
     async def answer(self, query: RedispatchRequest) -> RedispatchResponse:
@@ -180,8 +180,9 @@ class _Stream:
         posted = await self._target.policy(query)
         if query.ver_ids:
             self._name_vers(query)
-        ver_ids = posted.law.ver_ids if self._ver_ids is None else self._ver_ids
-        if self._ver_ids is None and ver_ids and not self._target.pinned:
+        ver_ids = self._ver_ids or (posted.law.ver_ids if self._target.pinned else ())
+        # A query without any value has no order to name: all its VERs are missing.
+        if query.available_mw and not ver_ids and posted.law.ver_ids:
             refuse([Fault("ver_ids", "is required, since the next policy may have another fleet")])
         matched = len(query.available_mw) == len(ver_ids)
         available_mw = query.available_mw[:] if matched else [math.nan] * len(ver_ids)
