@@ -11,6 +11,9 @@ from flexclear.formats import ImportOptions, read_request
 from flexclear.v1.request_pb2 import ClearRequest
 from tests.service.harness import Server
 
+# Channels of one process would otherwise share a connection, as separate controllers do not.
+OWN_CONNECTION = [("grpc.use_local_subchannel_pool", 1)]
+
 
 def market() -> ClearRequest:
     """The request named on the command line, or else PGLib's 2,000 buses with 100 VERs."""

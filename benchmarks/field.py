@@ -16,7 +16,7 @@ from typing import Any
 import grpc
 import numpy as np
 
-from benchmarks._service import market, print_table, serving
+from benchmarks._service import OWN_CONNECTION, market, print_table, serving
 from flexclear import Policy
 from flexclear.v1.market_service_pb2_grpc import MarketServiceStub
 from flexclear.v1.options_pb2 import Options
@@ -120,8 +120,7 @@ async def crowd_us(address: str, first: RedispatchRequest) -> list[float]:
     start = time.monotonic() + 2
 
     async def stream(offset_seconds: float) -> None:
-        own_connection = [("grpc.use_local_subchannel_pool", 1)]
-        async with grpc.aio.insecure_channel(address, own_connection) as channel:
+        async with grpc.aio.insecure_channel(address, OWN_CONNECTION) as channel:
             call = RedispatchServiceStub(channel).Redispatch()
             await call.write(first)
             await call.read()

@@ -19,7 +19,6 @@ from flexclear.samples import six_bus
 from flexclear.studies import sweep
 from flexclear.v1.clearing_pb2 import Progress
 from flexclear.v1.request_pb2 import ClearRequest
-from flexclear_server import engine
 from tests.service.dask_cluster import DaskCluster
 from tests.service.harness import Server, eventually
 from tests.service.postgres import Postgres
@@ -54,14 +53,12 @@ def sweep_seconds(client: Client, request: ClearRequest) -> float:
 
 
 def overhead_ms(client: Client, request: ClearRequest, jobs: int) -> float:
-    """A call through the service less a call of the engine in this process, in turns."""
+    """The time of a call less the time that the engine spent on it."""
     differences = []
     for _ in range(jobs):
         began = time.perf_counter()
-        client.clear(request)
-        between = time.perf_counter()
-        engine.clear(request)
-        differences.append((between - began) - (time.perf_counter() - between))
+        stage_seconds = client.clear(request).statistics.stage_seconds
+        differences.append(time.perf_counter() - began - sum(stage_seconds.values()))
     return 1000 * float(np.median(differences))
 
 
@@ -116,7 +113,6 @@ def replica_lags_ms() -> Iterator[list[str]]:
 
 def main() -> None:
     request, rows = market(), []
-    engine.warm_up()
     for executor in ("local", "Dask"):
         with workers(executor, 1) as server:
             one = sweep_seconds(server.client, request)

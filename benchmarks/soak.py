@@ -11,7 +11,7 @@ from collections import Counter
 import grpc
 import psutil
 
-from benchmarks._service import print_table, serving
+from benchmarks._service import OWN_CONNECTION, print_table, serving
 from flexclear import AsyncClient
 from flexclear.samples import six_bus
 from flexclear.v1.redispatch_service_pb2 import RedispatchRequest
@@ -28,7 +28,7 @@ async def query(
 ) -> None:
     """One stream on the bare stub, so that no retry can hide a lost query."""
     answers = []
-    async with grpc.aio.insecure_channel(address) as channel:
+    async with grpc.aio.insecure_channel(address, OWN_CONNECTION) as channel:
         call = RedispatchServiceStub(channel).Redispatch()
         for sequence in itertools.count():
             await asyncio.sleep(random.uniform(0, 2 * CYCLE_SECONDS))

@@ -1,10 +1,10 @@
 """`dask scheduler` and `dask worker` as processes on loopback."""
 
 import socket
-import subprocess
 import sys
 import tempfile
 from contextlib import suppress
+from subprocess import DEVNULL
 
 import psutil
 
@@ -47,6 +47,6 @@ class DaskCluster:
         command = [sys.executable, "-m", "dask", *arguments, "--no-dashboard"]
         command += ["--host", "127.0.0.1", "--protocol", self._scheme]
         self._processes.append(
-            psutil.Popen(command, env=self._environment, stderr=subprocess.DEVNULL)
+            psutil.Popen(command, env=self._environment, stdout=DEVNULL, stderr=DEVNULL)
         )
         return self._processes[-1]
