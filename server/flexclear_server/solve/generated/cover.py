@@ -20,6 +20,8 @@ class Ports:
     limits: Ints
     # The price of leaving a MW of range uncovered, which no final answer may do.
     slack_price: float
+    # The guide has its own way to hold entries, and wants only their rows.
+    for_guide: bool
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,15 @@
 """Consecutive periods that are solved as one LP, round by round."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 
 from flexclear_server.solve.budget import Budget
+from flexclear_server.solve.generated.guiding import Guide, guide_operations
 from flexclear_server.solve.generated.horizon import Links
 from flexclear_server.solve.generated.period import Period
 from flexclear_server.solve.generated.sheet import Sheet
-from flexclear_server.solve.program import InfeasibleError
+from flexclear_server.solve.program import InfeasibleError, SolverError
 
 _LIMITS_A_ROUND = 10
 # Without entries a limit is one row, so many can be added at once.
@@ -17,6 +19,16 @@ _FIRST_CHECK_GAP = 0.02
 _NO_SLACK_MW = 1e-6
 # Slack that an optimum still uses is made dearer, until only infeasibility can explain it.
 _SLACK_PRICE_STEP, _SLACK_PRICE_STEPS = 100, 3
+# A simplex step is worth this many operations for each coefficient. Counting these, not seconds,
+# makes the result independent of the machine's load.
+_OPERATIONS_PER_COEFFICIENT = 120
+# The guide takes over once the rounds have cost this share of it. They get some seconds' worth in
+# any case, since they end with a basis, from which the next clearing is quickest.
+_GUIDE_SHARE, _LEAST_OPERATIONS = 0.2, 1.7e11
+# Prices settle later than the cost, so the guide goes on to this share of the wanted gap.
+_GUIDE_GAP_SHARE = 0.03
+# The exact answer may meet a line that the guide did not hold, and so fall short.
+_GUIDE_ATTEMPTS = 3
 
 
 class Group:
@@ -44,6 +56,8 @@ class Group:
         self._primal = False
         self._check_below = math.inf
         self._iterations = self._last_iterations = self._polishing = 0
+        self._operations = 0.0
+        self._legs: Iterator[None] | None = None
 
     def inherit(self, whole: "Group") -> None:
         """Start from a solution of more periods, in which no link to these had a price."""
@@ -63,6 +77,10 @@ class Group:
     def step(self, scale: Callable[[], float], relative_gap: float) -> None:
         """Solve, then add the violated limits if there are any, or else the columns that pay."""
         self.secure = self.settled = self._exhausted = False
+        if self._legs is None and self._wants_guide(scale(), relative_gap):
+            self._legs = self._follow_guide(scale(), relative_gap)
+        for _ in self._legs or ():
+            return
         self._solve()
         gap = self.objective - self.bound
         near = self.is_within(scale(), relative_gap)
@@ -77,8 +95,52 @@ class Group:
         if not self.secure:
             self._raise_slack_price()
 
+    def repaired(self, scale: Callable[[], float], relative_gap: float) -> list[Period]:
+        """Freeze each policy's shape, and let schedules and ranges give way until it is secure."""
+        frozen = [period.frozen() for period in self.periods]
+        group = Group(frozen, self._links.fresh(), self._budget, self._slack_price, cold=True)
+        while not group.secure:
+            group.step(scale, relative_gap)
+        return frozen
+
+    def _wants_guide(self, scale: float, relative_gap: float) -> bool:
+        period = self.periods[0]
+        return len(self.periods) == 1 and (
+            period.is_central
+            or (
+                self._operations > _LEAST_OPERATIONS
+                and not self.is_within(scale, 10 * relative_gap)
+                and self._operations > _GUIDE_SHARE * guide_operations(period)
+            )
+        )
+
+    def _follow_guide(self, scale: float, relative_gap: float) -> Iterator[None]:
+        """A step for each leg, and a last one that makes the interior point an exact answer."""
+        (period,) = self.periods
+        if period.is_central:
+            # The last policy's shape makes a first answer for new forecasts, and a feasible start.
+            yield from self._make_exact(scale, relative_gap)
+        for _ in range(_GUIDE_ATTEMPTS):
+            guide = Guide(period, self._slack_price, self._budget, scale)
+            for bound in guide.legs(_GUIDE_GAP_SHARE * relative_gap):
+                self.bound = max(self.bound, bound)
+                yield
+            if not guide.arrived:
+                return
+            yield from self._make_exact(scale, relative_gap)
+
+    def _make_exact(self, scale: float, relative_gap: float) -> Iterator[None]:
+        with suppress(InfeasibleError, SolverError):
+            frozen = self.repaired(lambda: scale, _GUIDE_GAP_SHARE * relative_gap)
+            self.periods[0].take_awards(*frozen)
+            self.objective = self.periods[0].objective(self._slack_price)
+            self.secure, self.settled = True, self.is_within(scale, relative_gap)
+            yield
+
     def _solve(self) -> None:
         with self._budget.timing("assembly"):
+            for period in self.periods:
+                period.return_to_basis()
             sheet = Sheet()
             places = [period.write(sheet, self._slack_price) for period in self.periods]
             self._links.write(sheet, self.periods, places)
@@ -86,6 +148,7 @@ class Group:
         self.is_cold, self.has_run = False, True
         self._last_iterations = answer.iterations
         self._iterations += answer.iterations
+        self._operations += answer.iterations * sheet.size * _OPERATIONS_PER_COEFFICIENT
         self._measure()
 
     def _measure(self) -> None:

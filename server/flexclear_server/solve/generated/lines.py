@@ -44,6 +44,9 @@ class Lines:
         self.rows.append(len(limits))
         self._overloads.append(len(limits))
 
+    def take_overloads(self, other: "Lines") -> None:
+        self._overloads.value = other._overloads.value
+
     def idle(self) -> Bools:
         """The limits that can go without changing the solution."""
         idle: Bools = (self.rows.status == BASIC) & (self._overloads.status != BASIC)

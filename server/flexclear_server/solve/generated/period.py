@@ -17,11 +17,15 @@ from flexclear_server.solve.generated.cover import Cover, Holdings, Ports
 from flexclear_server.solve.generated.entries import Entries
 from flexclear_server.solve.generated.lines import Lines
 from flexclear_server.solve.generated.pooled import Pooled
-from flexclear_server.solve.generated.shaped import Shaped
+from flexclear_server.solve.generated.shaped import Shaped, profiles_of
 from flexclear_server.solve.generated.sheet import Part, Sheet
+from flexclear_server.solve.generated.tied import Tied
 from flexclear_server.solve.line_limits import LineLimits
 from flexclear_server.solve.problem import PeriodPrices, Problem, pick
 from flexclear_server.solve.program import AT_LOWER, BASIC
+
+# $/MWh. An interior point leaves a trace of a price on every limit, binding or not.
+_FAINT_PRICE = 5e-5
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,8 @@ class Seed:
     lines: Lines
     cover: Cover
     objective: float
+    # Where the state is an interior point: the one that the simplex rounds had reached.
+    last_basis: "Seed | None"
 
 
 class Period:
@@ -56,6 +62,7 @@ class Period:
             self._local(problem.reserve[index]),
             self._local(problem.width[index]),
         )
+        self._balance = _within(rows, problem.balance[index])
         injecting, self._buses, self._signs = problem.injecting(index)
         self._injecting = self._local(injecting)
 
@@ -66,6 +73,7 @@ class Period:
         self.lines = Lines(market.grid)
         # Whether it has entries, but only those of its first matching.
         self.is_fresh = False
+        self._last_basis: Seed | None = None
         self.cover: Cover
         if not problem.has_ranges:
             self.cover = Cover(market, self.lines)
@@ -79,18 +87,29 @@ class Period:
         return isinstance(self.cover, Entries)
 
     @property
+    def is_central(self) -> bool:
+        """Whether its state is the guide's interior point, from which no simplex can start."""
+        return self._last_basis is not None
+
+    @property
     def is_pooled(self) -> bool:
         return isinstance(self.cover, Pooled)
 
-    def write(self, sheet: Sheet, slack_price: float) -> Ints:
+    def write(self, sheet: Sheet, slack_price: float, *, for_guide: bool = False) -> Ints:
         """Returns the places of the period's market columns on the sheet."""
         program = self.problem.compiled.program
-        columns = sheet.columns(self.own_columns, self._cost, self._lower, self._upper)
+        columns = sheet.columns(
+            self.own_columns,
+            self._cost,
+            self._lower,
+            self._upper,
+            quadratic=self._quadratic * for_guide,
+        )
         rows = sheet.rows(
             self.own_rows, program.row_lower[self._rows], program.row_upper[self._rows]
         )
         sheet.put(rows[self._matrix.row], columns[self._matrix.col], self._matrix.data)
-        if len(self._curved):
+        if len(self._curved) and not for_guide:
             self.chords.write(sheet, columns[self._curved])
         limit_rows = self.lines.write(
             sheet,
@@ -99,9 +118,16 @@ class Period:
             self._overload_price or slack_price,
         )
         if self.problem.has_ranges:
-            ports = Ports(columns[self._reserve], columns[self._width], limit_rows, slack_price)
+            ports = Ports(
+                columns[self._reserve], columns[self._width], limit_rows, slack_price, for_guide
+            )
             self.cover.write(sheet, ports)
         return columns
+
+    def hub_rows(self, sheet: Sheet) -> Ints:
+        """The rows on the sheet that join all units and VERs."""
+        balance = sheet.places(self.own_rows)[self._balance[self._balance != ABSENT]]
+        return np.concatenate([balance, sheet.places(self.lines.rows)])
 
     def objective(self, slack_price: float) -> float:
         """With the true curves, not their chords."""
@@ -117,19 +143,21 @@ class Period:
 
     def gap(self) -> float:
         """The most that further entries and chords could save."""
-        return self.cover.gap(self._holdings()) + self.chords.gap(self._curved_mw())
+        return self.cover.gap(self.holdings()) + self.chords.gap(self._curved_mw())
 
     def add_entries(self) -> bool:
-        return self.cover.refine(self._holdings())
+        return self.cover.refine(self.holdings())
 
     def add_chords(self, *, strictly: bool = False) -> bool:
+        # Without ranges a round costs little.
+        strictly = strictly or not self.problem.has_ranges
         return len(self._curved) > 0 and self.chords.refine(self._curved_mw(), strictly=strictly)
 
     def violated_limits(
         self, count: int, checkpoint: Callable[[], None], *, swings: bool
     ) -> LineLimits:
         """Further limits that the schedule passes or, with `swings`, any output in the ranges."""
-        market, holdings = self.problem.market, self._holdings()
+        market, holdings = self.problem.market, self.holdings()
         injected_mw = market.at_buses(
             self._buses, self._signs * self.own_columns.value[self._injecting]
         )
@@ -159,12 +187,12 @@ class Period:
         """Go from pooled reserves to policy entries, keeping the lines that bind."""
         assert isinstance(self.cover, Pooled)
         self.drop_idle_limits()
-        self.cover = Entries(self.problem.market, self.lines, self.cover, self._holdings())
+        self.cover = Entries(self.problem.market, self.lines, self.cover, self.holdings())
         self.is_fresh = True
 
     def seed(self) -> Seed:
         state = self.own_columns, self.own_rows, self._curved, self.chords, self.lines, self.cover
-        return Seed(*state, self.objective(0))
+        return Seed(*state, self.objective(0), self._last_basis)
 
     def fits(self, seed: Seed) -> bool:
         sizes = len(seed.own_columns), len(seed.own_rows)
@@ -177,14 +205,16 @@ class Period:
         # The copy meets this period's market and limits wherever the seed's stood.
         replacements = {
             id(seed.cover.market): market,
+            id(seed.last_basis): seed.last_basis,
             id(held): LineLimits.of(market.grid, held.line, held.way, held.outage),
         }
         seed = copy.deepcopy(seed, replacements)
         self.own_columns, self.own_rows = seed.own_columns, seed.own_rows
         self.lines, self.cover = seed.lines, seed.cover
         self.chords.adopt(seed.chords)
-        self.drop_idle_limits()
-        self.is_fresh = False
+        self._last_basis, self.is_fresh = seed.last_basis, False
+        if not self.is_central:
+            self.drop_idle_limits()
 
     def frozen(self) -> "Period":
         """A copy whose policy keeps its present shape."""
@@ -192,17 +222,47 @@ class Period:
         frozen.own_columns, frozen.own_rows, frozen.chords, frozen.lines = copy.deepcopy(
             (self.own_columns, self.own_rows, self.chords, self.lines)
         )
-        frozen.cover = Shaped.like(self.problem.market, frozen.lines, self.surrogate_mw())
+        market, range_mw = self.problem.market, self.holdings().range_mw
+        profiles = profiles_of(market, self.surrogate_mw())
+        if self.is_central and market.policy is PolicyKind.LIFTED:
+            frozen.cover = Tied(market, frozen.lines, profiles, range_mw)
+        else:
+            frozen.cover = Shaped(market, frozen.lines, profiles, np.arange(len(range_mw)))
+        if self.is_central:
+            frozen.chords.split(np.arange(len(self._curved)), self._curved_mw(), self._curved_mw())
+        frozen._last_basis = None
         return frozen
 
+    def take_awards(self, frozen: "Period") -> None:
+        """Take a frozen copy's exact awards in place of an interior point's, but not its prices."""
+        assert isinstance(self.cover, Entries)
+        self.own_columns.value = frozen.own_columns.value
+        self.add_limits(
+            frozen.lines.limits[np.arange(len(self.lines.limits), len(frozen.lines.limits))]
+        )
+        self.lines.take_overloads(frozen.lines)
+        self.cover.take(frozen.surrogate_mw())
+
+    def leave_basis(self) -> None:
+        if not self.is_central:
+            market = self.problem.market
+            self._last_basis = copy.deepcopy(self.seed(), {id(market): market})
+
+    def return_to_basis(self) -> None:
+        if self._last_basis is not None:
+            self.adopt(self._last_basis)
+
     def surrogate_mw(self) -> sp.csr_array:
-        return self.cover.surrogate_mw(self._holdings())
+        return self.cover.surrogate_mw(self.holdings())
 
     def prices(self) -> PeriodPrices:
-        balance = self.problem.balance[self.index]
-        energy = pick(self.own_rows.dual, _within(self._rows, balance))
-        reserve, width, effect = self.cover.prices(self._holdings())
-        return PeriodPrices(energy, reserve, width, self.lines.limits, self.lines.prices, effect)
+        energy = pick(self.own_rows.dual, self._balance)
+        reserve, width, effect = self.cover.prices(self.holdings())
+        line = self.lines.prices
+        if self.is_central:
+            reserve, line = (np.where(abs(p) < _FAINT_PRICE, 0, p) for p in (reserve, line))
+            effect = effect * (line > 0)[:, None]
+        return PeriodPrices(energy, reserve, width, self.lines.limits, line, effect)
 
     @property
     def _overload_price(self) -> float | None:
@@ -214,7 +274,7 @@ class Period:
     def _curved_mw(self) -> Floats:
         return self.own_columns.value[self._curved]
 
-    def _holdings(self) -> Holdings:
+    def holdings(self) -> Holdings:
         own, reserve = self.own_columns, self._reserve
         return Holdings(
             reserve_mw=pick(own.value, reserve),

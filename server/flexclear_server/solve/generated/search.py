@@ -155,19 +155,15 @@ class _Search:
         self._groups = joined
 
     def _repair(self) -> None:
-        """Freeze each policy's shape, and let schedules and ranges give way until it is secure."""
+        """Make a secure answer of whatever state the periods are in."""
         started = self._budget.elapsed_seconds
         # A cold start has no shape yet, and with a fixed one it is its own repair.
         if not self._groups or any(group.is_cold for group in self._groups):
             return
         if not any(period.has_entries for period in self._periods):
             return
-        frozen = [period.frozen() for period in self._periods]
-        group = Group(frozen, self._links.fresh(), self._budget, self._slack_price, cold=True)
         with suppress(InfeasibleError, SolverError):
-            while not group.secure:
-                group.step(self._scale, _REPAIR_GAP)
-            self._offer(frozen)
+            self._offer(self._group(self._periods).repaired(self._scale, _REPAIR_GAP))
         self._repair_seconds = self._budget.elapsed_seconds - started
         self._repair_due_seconds = 3 * self._budget.elapsed_seconds
 

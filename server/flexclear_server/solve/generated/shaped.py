@@ -16,6 +16,13 @@ from flexclear_server.solve.generated.sheet import Part, Sheet
 from flexclear_server.solve.program import AT_LOWER, BASIC
 
 
+def profiles_of(market: Market, surrogate_mw: sp.csr_array) -> sp.csc_array:
+    """Each column of Ĝ per MW that it covers."""
+    covered_mw = -market.vers.column_sign * surrogate_mw.sum(axis=0)
+    scale = np.divide(1, covered_mw, out=np.zeros(len(covered_mw)), where=covered_mw > 1e-4)
+    return sp.csc_array(surrogate_mw * scale)
+
+
 class Shaped(Cover):
     """Ĝ[:, k] = u[k] times the profile of column k. A column with an empty profile has no range."""
 
@@ -36,12 +43,6 @@ class Shaped(Cover):
             (np.r_[share, -share], (np.r_[units, units], reserve_pool.ravel())), (len(units), count)
         )
         return cls(market, lines, profiles, column_pool)
-
-    @classmethod
-    def like(cls, market: Market, lines: Lines, surrogate_mw: sp.csr_array) -> "Shaped":
-        covered_mw = -market.vers.column_sign * surrogate_mw.sum(axis=0)
-        scale = np.divide(1, covered_mw, out=np.zeros(len(covered_mw)), where=covered_mw > 1e-4)
-        return cls(market, lines, sp.csc_array(surrogate_mw * scale), np.arange(len(scale)))
 
     def write(self, sheet: Sheet, ports: Ports) -> None:
         is_open = abs(self._profiles).sum(axis=0) > 0

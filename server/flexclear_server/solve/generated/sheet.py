@@ -55,8 +55,13 @@ class _Axis:
             values[place] = fields[index]
         return values
 
-    def statuses(self) -> np.ndarray[tuple[int, ...], np.dtype[np.int8]]:
-        return np.concatenate([part.status[only] for part, only, _ in self._parts])
+    def last(self, name: str) -> Floats:
+        """The parts' `status`, `value` or `dual`."""
+        return np.concatenate([getattr(part, name)[only] for part, only, _ in self._parts])
+
+    def places(self, wanted: Part) -> Ints:
+        place = next(place for part, _, place in self._parts if part is wanted)
+        return np.arange(place.start, place.stop)
 
     def hand_back(self, status: ArrayLike, value: Floats, dual: Floats) -> None:
         for part, only, place in self._parts:
@@ -76,8 +81,9 @@ class Sheet:
         lower: ArrayLike = 0.0,
         upper: ArrayLike = np.inf,
         only: Ints | None = None,
+        quadratic: ArrayLike = 0.0,
     ) -> Ints:
-        return self._columns.add(part, only, lower, upper, cost)
+        return self._columns.add(part, only, lower, upper, cost, quadratic)
 
     def rows(
         self,
@@ -94,6 +100,10 @@ class Sheet:
         nonzero = floats != 0
         self._entries.append((rows[nonzero], columns[nonzero], floats[nonzero]))
 
+    @property
+    def size(self) -> int:
+        return sum(len(values) for _, _, values in self._entries)
+
     def program(self) -> Program:
         rows, columns, values = map(np.concatenate, zip(*self._entries, strict=True))
         return Program(
@@ -103,15 +113,31 @@ class Sheet:
             matrix=sp.csc_array((values, (rows, columns)), (self._rows.size, self._columns.size)),
             row_lower=self._rows.field(0),
             row_upper=self._rows.field(1),
+            quadratic=self._columns.field(3),
         )
 
     def solve(self, budget: Budget, *, warm: bool, primal: bool) -> Answer:
         """Solve, and hand each part its share of the answer."""
         program = self.program()
-        start = Basis(self._columns.statuses(), self._rows.statuses()) if warm else None
-        answer = solve_lp(program, budget, start, primal=primal)
+        answer = solve_lp(program, budget, self._last_basis() if warm else None, primal=primal)
         assert answer.basis is not None
-        reduced_cost = program.cost - program.matrix.T @ answer.duals
-        self._columns.hand_back(answer.basis.columns, answer.values, reduced_cost)
-        self._rows.hand_back(answer.basis.rows, program.matrix @ answer.values, answer.duals)
+        self._hand_back(program, answer.basis, answer.values, answer.duals)
         return answer
+
+    def places(self, rows: Part) -> Ints:
+        return self._rows.places(rows)
+
+    def last_solution(self) -> tuple[Floats, Floats]:
+        return self._columns.last("value"), self._rows.last("dual")
+
+    def hand_back(self, values: Floats, duals: Floats) -> None:
+        """Hand each part its share of an interior point."""
+        self._hand_back(self.program(), self._last_basis(), values, duals)
+
+    def _last_basis(self) -> Basis:
+        return Basis(self._columns.last("status"), self._rows.last("status"))
+
+    def _hand_back(self, program: Program, basis: Basis, values: Floats, duals: Floats) -> None:
+        reduced_cost = program.cost + 2 * self._columns.field(3) * values - program.matrix.T @ duals
+        self._columns.hand_back(basis.columns, values, reduced_cost)
+        self._rows.hand_back(basis.rows, program.matrix @ values, duals)
