@@ -68,13 +68,14 @@ def test_a_unit_is_started_for_the_sake_of_a_range():
     assert running(clear(with_options(request, mode="MODE_DISPATCH_ONLY")), 1) == [False]
 
 
-def test_reserve_behind_a_full_line_does_not_count():
+@pytest.mark.parametrize("penalties", [{}, {"uncovered_low_forecast_price": 500}])
+def test_reserve_behind_a_full_line_does_not_count(penalties):
     request = copper_plate([60], BASE, {**PEAKER, "commitment": {"initially_off": True}})
     case = request.case
     case.loads[0].bus = case.generators[1].bus = case.buses.add(id="town").id
     case.lines.add(id="feeder", from_bus="bus", to_bus="town", reactance_pu=0.1, limit_mw=40)
     case.vers.add(id="W", bus="town", forecast_mw=[30], lower_mw=[5], upper_mw=[40])
-    clearing = clear(with_options(request, commit_units=True))
+    clearing = clear(with_options(request, commit_units=True, penalties=penalties))
     assert running(clearing, 1) == [True] and clearing.commitment.covers_policy
     assert breaches(request, clearing) == []
 

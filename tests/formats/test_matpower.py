@@ -39,9 +39,6 @@ def loads_mw(imported):
 @pytest.mark.parametrize("row", RESULTS, ids=lambda row: row and row["case"])
 @pytest.mark.parametrize("method", ["METHOD_FULL", "METHOD_GENERATED"])
 def test_matches_matpowers_own_dc_optimum(row, method):
-    # The generated method cuts quadratic curves into chords, and congestion magnifies their error.
-    is_coarse = (row["case"], method) == ("pglib_opf_case2000_goc", "METHOD_GENERATED")
-    price_tolerance = 1e-4 if is_coarse else 1e-5
     request = read(published(row["case"])).request
     request.options.method = method
     clearing = dispatch(request)
@@ -54,9 +51,8 @@ def test_matches_matpowers_own_dc_optimum(row, method):
         "highest_lmp": max(prices),
     }
     for name, value in found.items():
-        tolerance = price_tolerance if name.endswith("lmp") else 1e-5
         # The reference has four decimals.
-        assert value == approx(float(row[name]), rel=tolerance, abs=5.1e-5), name
+        assert value == approx(float(row[name]), rel=1e-5, abs=5.1e-5), name
 
 
 def test_the_triangle_clears_as_worked_by_hand(case):

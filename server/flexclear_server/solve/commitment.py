@@ -8,7 +8,7 @@ from flexclear_server.model.policy import surrogate_policy
 from flexclear_server.solve.budget import Budget
 from flexclear_server.solve.compiled import ABSENT
 from flexclear_server.solve.full import WrittenOut
-from flexclear_server.solve.highs import solve_mip
+from flexclear_server.solve.highs import solve_lp, solve_mip
 from flexclear_server.solve.problem import pick
 
 # Proving a commitment closer than this takes long and saves next to nothing.
@@ -38,6 +38,8 @@ def commit(
         elif hasattr(m, "width"):
             model.reserve_adequacy(m, market)
         written = WrittenOut(market, m, budget, memory_bytes)
+    # The relaxation finds most of the binding lines, at a small share of the cost.
+    written.solve_within_limits(lambda program: solve_lp(replace(program, integer=None), budget))
     gap = max(relative_gap, _TIGHTEST_GAP)
     answer = written.solve_within_limits(lambda program: solve_mip(program, budget, gap))
     units = market.units

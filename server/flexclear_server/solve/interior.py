@@ -19,7 +19,7 @@ def solve_qp(program: Program, budget: Budget) -> Answer:
         if answer := attempt_qp(program, budget, tolerance, refine=refine):
             return answer
         if not refine:
-            # PIQP tells infeasibility from bad luck poorly; the simplex method raises if it is so.
+            # The simplex method raises if infeasibility is the cause.
             solve_lp(replace(program, cost=0 * program.cost, quadratic=None), budget)
     raise SolverError("PIQP did not converge")
 
@@ -33,6 +33,8 @@ def attempt_qp(
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = 10 * tolerance
     settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 10
+    # Its test for infeasibility fires on large feasible models too.
+    settings.infeasibility_threshold = np.inf
     settings.iterative_refinement_always_enabled = refine
     with budget.timing(SOLVER):
         solver.setup(

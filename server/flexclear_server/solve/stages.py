@@ -1,12 +1,14 @@
 """The solves that a request takes: commitment if asked for, a dispatch, then the ranges."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from flexclear.faults import InvalidInputError
 from flexclear_server.market.market import Dispatch, Market, Mode
-from flexclear_server.market.security import Awards
+from flexclear_server.market.security import Awards, find_extremes, find_violations
 from flexclear_server.model import Model, builders
 from flexclear_server.solve.budget import Budget, OutOfTimeError
 from flexclear_server.solve.commitment import Commitment, commit
@@ -14,6 +16,9 @@ from flexclear_server.solve.full import LIMITS_A_ROUND, bytes_needed, require_me
 from flexclear_server.solve.generated.search import WarmStart, solve_generated
 from flexclear_server.solve.problem import PeriodPrices, Problem, Solution
 from flexclear_server.solve.program import InfeasibleError, SolverError
+
+# The share of the cost above the commitment model's own that is worth choosing units again for.
+_WORTH_RETRYING = 0.01
 
 
 @dataclass(frozen=True)
@@ -39,18 +44,26 @@ class Stages:
             require_memory(market, LIMITS_A_ROUND, self.memory_bytes)
         if not commit_units:
             return self._clear(market)
+        # The first choice of units has the reserve, but perhaps not where the lines let it through.
+        can_retry = bytes_needed(market, LIMITS_A_ROUND) <= self.memory_bytes
         commitment = commit(market, self.budget, self.relative_gap, self.memory_bytes)
         try:
-            return replace(self._clear(commitment.market), commitment=commitment)
+            first = replace(self._clear(commitment.market), commitment=commitment)
         except InfeasibleError:
-            if market.mode is not Mode.CO_OPTIMIZE:
+            if not market.trades_ranges:
                 raise
-            # The units have the reserve, but not where the lines let it through.
-            if bytes_needed(market, LIMITS_A_ROUND) > self.memory_bytes:
+            if not can_retry:
                 raise SolverError(
                     "the chosen units cannot secure the ranges, and the case is too large to "
                     "choose them again under the whole policy; set `online` by hand"
                 ) from None
+            return self._commit_under_policy(market)
+        if can_retry and market.trades_ranges and _pays_unforeseen_penalties(first, commitment):
+            with suppress(OutOfTimeError, SolverError, InvalidInputError):
+                return min(first, self._commit_under_policy(market), key=_cost)
+        return first
+
+    def _commit_under_policy(self, market: Market) -> Outcome:
         commitment = commit(market, self.budget, self.relative_gap, self.memory_bytes, policy=True)
         return replace(self._clear(commitment.market), commitment=commitment)
 
@@ -94,3 +107,16 @@ class Stages:
                 return solve_full(market, model, self.budget, self.memory_bytes)
             problem = Problem(market, model)
         return solve_generated(problem, self.budget, self.relative_gap, self.warm)
+
+
+def _cost(outcome: Outcome) -> float:
+    startup_cost = outcome.commitment.startup_cost if outcome.commitment else 0
+    return outcome.solution.objective * outcome.market.hours + startup_cost
+
+
+def _pays_unforeseen_penalties(outcome: Outcome, commitment: Commitment) -> bool:
+    market, awards = outcome.market, outcome.solution.awards
+    unforeseen = _cost(outcome) - commitment.objective
+    if not market.penalties or unforeseen <= _WORTH_RETRYING * abs(commitment.objective):
+        return False
+    return bool(find_violations(market, awards, find_extremes(market, awards)))
