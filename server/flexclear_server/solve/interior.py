@@ -33,8 +33,8 @@ def attempt_qp(
     settings = solver.settings
     settings.eps_abs = settings.eps_duality_gap_abs = 10 * tolerance
     settings.eps_rel = settings.eps_duality_gap_rel = tolerance / 10
-    # Its test for infeasibility fires on large feasible models too.
-    settings.infeasibility_threshold = np.inf
+    # By default, its test for infeasibility fires on large feasible models too.
+    settings.eps_primal_inf = settings.eps_dual_inf = 1e-12
     settings.iterative_refinement_always_enabled = refine
     with budget.timing(SOLVER):
         solver.setup(

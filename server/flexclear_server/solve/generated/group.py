@@ -16,6 +16,7 @@ _LIMITS_A_ROUND = 10
 _PLAIN_LIMITS_A_ROUND = 50
 # Far from the optimum, the lines that a policy overloads say little about those that will bind.
 _FIRST_CHECK_GAP = 0.02
+_ROUGH_GAP = 1e-4
 _NO_SLACK_MW = 1e-6
 # Slack that an optimum still uses is made dearer, until only infeasibility can explain it.
 _SLACK_PRICE_STEP, _SLACK_PRICE_STEPS = 100, 3
@@ -47,6 +48,8 @@ class Group:
         # Whether there is no basis to start from.
         self.is_cold = cold
         self.has_run = False
+        # Whether to leave the chords coarse, as the awards are about to move anyway.
+        self.is_rough = False
         self.objective, self.bound = 0.0, -math.inf
         # Whether the last solution was checked, and passes no limit that its covers hold.
         self.secure = False
@@ -83,11 +86,11 @@ class Group:
             return
         self._solve()
         gap = self.objective - self.bound
-        near = self.is_within(scale(), relative_gap)
+        near = self.is_within(scale(), _ROUGH_GAP if self.is_rough else relative_gap)
         checks = near or (gap <= self._check_below and self.is_within(scale(), _FIRST_CHECK_GAP))
         if checks and not self._check(gap):
             return
-        if self._add_columns(near):
+        if not (near and self.is_rough) and self._add_columns(near):
             return
         if not checks and not self._check(gap):
             return

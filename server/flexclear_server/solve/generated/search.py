@@ -87,16 +87,21 @@ class _Search:
         """Solve the whole horizon without entries, and cut it wherever no link has a price."""
         whole = Group(self._periods, self._links, self._budget, self._slack_price, cold=True)
         self._groups = [whole]
-        self._settle(whole)
-        with self._budget.timing("lines"):
-            insecure = {period.index for period in self._periods if self._needs_entries(period)}
-        if not insecure:
+        is_curved = self._problem.compiled.program.quadratic is not None
+        for whole.is_rough in (True, False) if is_curved else (False,):
+            self._settle(whole)
+            with self._budget.timing("lines"):
+                insecure = {period.index for period in filter(self._needs_entries, self._periods)}
+            if insecure:
+                break
+        else:
             return
         joints = self._links.joints(self._links.priced())
         self._groups = [self._group(periods) for periods in self._cut(joints)]
         for group in self._groups:
             group.inherit(whole)
-            group.settled = not any(period.index in insecure for period in group.periods)
+            is_secure = all(period.index not in insecure for period in group.periods)
+            group.settled = is_secure and not whole.is_rough
         for index in insecure:
             self._periods[index].unpool()
 
