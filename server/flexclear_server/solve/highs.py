@@ -74,10 +74,6 @@ def _attempts(program: Program, warm: bool, primal: bool) -> Iterator[tuple[bool
         # The primal simplex can stall near the optimum, so it soon hands over to the dual.
         if primal:
             yield True, {"simplex_strategy": _PRIMAL, "simplex_iteration_limit": steps}
-        else:
-            # Perturbed costs would shuffle chords of nearly one price, only to sort them again.
-            unperturbed = {"dual_simplex_cost_perturbation_multiplier": 0.0}
-            yield True, {"simplex_iteration_limit": steps, **unperturbed}
         yield True, {"simplex_strategy": _DUAL, "simplex_iteration_limit": 10 * steps}
         yield True, {"simplex_strategy": _PRIMAL, "simplex_iteration_limit": 10 * steps}
     yield False, {"simplex_iteration_limit": 200 * steps}

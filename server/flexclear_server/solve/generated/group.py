@@ -184,7 +184,7 @@ class Group:
             chords = sum(period.add_chords() for period in self.periods) > 0
             if not (near or entries or chords):
                 chords = sum(period.add_chords(strictly=True) for period in self.periods) > 0
-        self._primal = entries
+        self._primal = entries or near
         return entries or chords
 
     def _raise_slack_price(self) -> None:

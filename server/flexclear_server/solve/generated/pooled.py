@@ -27,6 +27,8 @@ class Pooled(Cover):
         super().__init__(market, lines)
         self._reserve_pool, self._column_pool, count = pools(market)
         self._rows = Part(BASIC, count)
+        # By bus: stands in for the congestion price of lines that only the swings overload.
+        self.leaning: Floats = np.zeros(market.grid.network.bus_count)
 
     def write(self, sheet: Sheet, ports: Ports) -> None:
         rows = sheet.rows(self._rows)
@@ -49,7 +51,7 @@ class Pooled(Cover):
         Both sides are taken in the order of their congestion price, so that the swings load the
         binding lines little. The pairs form a tree, and so extend the pooled basis.
         """
-        congestion = self.lines.prices @ self.lines.limits.factors
+        congestion = self.lines.prices @ self.lines.limits.factors + self.leaning
         unit_order = np.argsort(congestion[self.market.units.bus], kind="stable")
         column_order = np.argsort(congestion[self.market.vers.column_bus], kind="stable")
         used_up = np.zeros(self._reserve_pool.shape, bool)

@@ -13,6 +13,7 @@ from flexclear_server.solve.budget import Budget, OutOfTimeError
 from flexclear_server.solve.generated.group import Group
 from flexclear_server.solve.generated.horizon import cut_into_periods
 from flexclear_server.solve.generated.period import Period, Seed
+from flexclear_server.solve.generated.pooled import Pooled
 from flexclear_server.solve.problem import Problem, Solution
 from flexclear_server.solve.program import InfeasibleError, SolverError
 
@@ -21,6 +22,7 @@ _SLACK_PRICE_FACTOR = 10
 # A solve that has run this long, or a tenth of its limit, stops to secure what it has.
 _FIRST_REPAIR_SECONDS = 10.0
 _REPAIR_GAP = 1e-4
+_MATCHINGS = 3
 
 
 @dataclass
@@ -178,9 +180,16 @@ class _Search:
             self._best = solution
 
     def _needs_entries(self, period: Period) -> bool:
-        if not period.is_pooled:
+        if not isinstance(period.cover, Pooled):
             return False
-        return len(period.violated_limits(1, self._budget.checkpoint, swings=True)) > 0
+        for _ in range(_MATCHINGS):
+            if not (limits := period.violated_limits(1, self._budget.checkpoint, swings=True)):
+                return False
+            if period.lines.prices.any():
+                break
+            # No price has told the matching of this line, so another may well spare it.
+            period.cover.leaning += limits.factors[0]
+        return True
 
     def _is_settled(self, group: Group) -> bool:
         """The scale moves as other groups are solved, so a group's gap is judged anew."""
