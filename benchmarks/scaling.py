@@ -7,9 +7,9 @@ import sqlite3
 import time
 import timeit
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
-from functools import partial
+from contextlib import ExitStack, closing, contextmanager
 
+import grpc
 import numpy as np
 import psutil
 
@@ -17,13 +17,13 @@ from benchmarks._service import market, print_table, serving
 from flexclear import Client
 from flexclear.samples import six_bus
 from flexclear.studies import sweep
-from flexclear.v1.clearing_pb2 import Progress
+from flexclear.v1.market_service_pb2_grpc import MarketServiceStub
 from flexclear.v1.request_pb2 import ClearRequest
 from tests.service.dask_cluster import DaskCluster
 from tests.service.harness import Server, eventually
 from tests.service.postgres import Postgres
 
-SWEEP_POINTS = 24
+SWEEP_POINTS = 48
 SMALL_JOBS = 50
 LARGE_JOBS = 11
 CANCELS = 5
@@ -62,19 +62,16 @@ def overhead_ms(client: Client, request: ClearRequest, jobs: int) -> float:
     return 1000 * float(np.median(differences))
 
 
-def cancel_ms(client: Client, request: ClearRequest) -> float:
+def cancel_ms(server: Server, request: ClearRequest) -> float:
     """The longest time from cancelling a solve until its worker has cleared the next request."""
-
-    def cancel_in_round(number: int, progress: Progress) -> None:
-        if progress.round >= number:
-            raise InterruptedError
-
-    times_seconds = []
-    for number in range(1, CANCELS + 1):
-        with suppress(InterruptedError):
-            client.clear(request, on_progress=partial(cancel_in_round, number))
-            raise SystemExit("The solve ended before it was cancelled; use a larger case.")
-        times_seconds.append(timeit.timeit(lambda: client.clear(six_bus()), number=1))
+    solve_seconds, times_seconds = server.client.clear(request).solve_seconds, []
+    with grpc.insecure_channel(server.address) as channel:
+        for share in np.linspace(0.1, 0.5, CANCELS):
+            call = MarketServiceStub(channel).Clear(request)
+            next(call), next(call)  # Accepted, then the worker's first word.
+            time.sleep(share * solve_seconds)
+            call.cancel()
+            times_seconds.append(timeit.timeit(lambda: server.client.clear(six_bus()), number=1))
     return 1000 * max(times_seconds)
 
 
@@ -121,7 +118,7 @@ def main() -> None:
             costs_ms = [
                 overhead_ms(server.client, six_bus(), SMALL_JOBS),
                 overhead_ms(server.client, request, LARGE_JOBS),
-                cancel_ms(server.client, request),
+                cancel_ms(server, request),
             ]
         with workers(executor, 2) as server:
             two = sweep_seconds(server.client, request)
