@@ -48,7 +48,7 @@ class Group:
         # Whether there is no basis to start from.
         self.is_cold = cold
         self.has_run = False
-        # Whether to leave the chords coarse, as the awards are about to move anyway.
+        # Whether to stop early, as the awards are about to move anyway.
         self.is_rough = False
         self.objective, self.bound = 0.0, -math.inf
         # Whether the last solution was checked, and passes no limit that its covers hold.
@@ -108,12 +108,16 @@ class Group:
 
     def _wants_guide(self, scale: float, relative_gap: float) -> bool:
         period = self.periods[0]
-        return len(self.periods) == 1 and (
-            period.is_central
-            or (
-                self._operations > _LEAST_OPERATIONS
-                and not self.is_within(scale, 10 * relative_gap)
-                and self._operations > _GUIDE_SHARE * guide_operations(period)
+        return (
+            len(self.periods) == 1
+            and not self.is_rough
+            and (
+                period.is_central
+                or (
+                    self._operations > _LEAST_OPERATIONS
+                    and not self.is_within(scale, 10 * relative_gap)
+                    and self._operations > _GUIDE_SHARE * guide_operations(period)
+                )
             )
         )
 

@@ -32,9 +32,7 @@ class Links:
 
     def write(self, sheet: Sheet, periods: list[Period], places: list[Ints]) -> None:
         """Add the links among consecutive periods, whose columns have these `places`."""
-        inside = np.flatnonzero(
-            (self._first >= periods[0].index) & (self._last <= periods[-1].index)
-        )
+        inside = self._among(periods)
         if len(inside):
             place = np.empty(self._matrix.shape[1], np.intp)
             place[np.concatenate([period.columns for period in periods])] = np.concatenate(places)
@@ -55,6 +53,14 @@ class Links:
         opened = np.bincount(self._first[chosen], minlength=self._periods)
         closed = np.bincount(self._last[chosen], minlength=self._periods)
         return np.cumsum(opened - closed)[:-1] > 0
+
+    def forget(self, periods: list[Period]) -> None:
+        """Forget the basis of the links among consecutive periods."""
+        inside = self._among(periods)
+        self.rows.status[inside], self.rows.dual[inside] = BASIC, 0
+
+    def _among(self, periods: list[Period]) -> Ints:
+        return np.flatnonzero((self._first >= periods[0].index) & (self._last <= periods[-1].index))
 
     def release(self, joints: Bools) -> None:
         """Forget the basis of the links that span a cut between periods."""

@@ -60,6 +60,7 @@ class _Search:
         with budget.timing("assembly"):
             self._periods, self._links = cut_into_periods(problem)
         self._groups: list[Group] = []
+        self._first_bound = -math.inf
         self._best: Solution | None = None
         self._repair_due_seconds = min(_FIRST_REPAIR_SECONDS, budget.limit_seconds / 10)
         self._repair_seconds = 0.0
@@ -104,8 +105,24 @@ class _Search:
             group.inherit(whole)
             is_secure = all(period.index not in insecure for period in group.periods)
             group.settled = is_secure and not whole.is_rough
+        self._first_bound = whole.bound
         for index in insecure:
             self._periods[index].unpool()
+        for group in self._groups:
+            congested = [p for p in group.periods if p.has_entries and p.lines.prices.any()]
+            if len(congested) > 1:
+                self._rehearse(group)
+
+    def _rehearse(self, group: Group) -> None:
+        """Linked periods find their entries and lines far sooner apart, each from the last."""
+        self._links.forget(group.periods)
+        for period in group.periods:
+            single = self._group([period])
+            single.is_rough = True
+            self._follow_predecessor(single)
+            self._settle(single)
+            if self._needs_entries(period):
+                period.unpool()
 
     def _resume(self, warm: WarmStart) -> bool:
         if warm.joints is None or not all(map(Period.fits, self._periods, warm.seeds)):
@@ -206,7 +223,7 @@ class _Search:
         return self._offset + sum(group.objective for group in self._groups)
 
     def _bound(self) -> float:
-        return self._offset + sum(group.bound for group in self._groups)
+        return self._offset + max(self._first_bound, sum(group.bound for group in self._groups))
 
     def _scale(self) -> float:
         """What a gap is a share of, for one period."""
