@@ -55,10 +55,12 @@ def clear(
             warm=_warm_start(request.market_id),
         )
         clearing = _clear(request, market, stages)
+    if clearing.status == clearing_pb2.STATUS_FAILED:
+        _warm_starts.pop(request.market_id, None)
     clearing.market_id, clearing.request_id = request.market_id, request.request_id
     clearing.skipped_outage_line_ids.extend(market.grid.skipped_outage_line_ids)
     statistics = clearing.statistics
-    statistics.rounds, statistics.warm_start = budget.rounds, stages.warm.was_used
+    statistics.rounds, statistics.warm_start = budget.rounds, bool(stages.warm.was_used)
     statistics.solver_seconds = budget.stage_seconds[SOLVER]
     statistics.stage_seconds.update(budget.stage_seconds)
     clearing.solve_seconds = budget.elapsed_seconds
@@ -82,11 +84,10 @@ def _clear(request: ClearRequest, market: Market, stages: Stages) -> Clearing:
         return Clearing(status=clearing_pb2.STATUS_FAILED, message=f"The solve failed: {error}.")
     except InfeasibleError:
         try:
-            conflicts = find_conflicts(market, budget)
+            conflicts = find_conflicts(market, budget, commit_units=commit_units)
         except (OutOfTimeError, SolverError, InfeasibleError):
-            conflicts = []
-        note = ", whichever units run. With all of them on" if commit_units and conflicts else ""
-        return infeasible(conflicts, note)
+            return infeasible([], commit_units=False)
+        return infeasible(conflicts, commit_units=commit_units)
     with budget.timing("results"):
         return cleared(request, outcome, budget)
 
@@ -102,7 +103,7 @@ def _finishing_seconds(market: Market) -> float:
 def _warm_start(market_id: str) -> WarmStart:
     """A study starts cold, so that its result does not depend on what ran before."""
     warm = _warm_starts.pop(market_id, None) or WarmStart()
-    warm.was_used = False
+    warm.was_used = None
     if market_id:
         _warm_starts[market_id] = warm
         if len(_warm_starts) > _MARKETS_REMEMBERED:

@@ -87,6 +87,21 @@ def test_no_choice_of_units_is_enough():
     assert "whichever units run" in clearing.message and "20.0 MW" in clearing.message
 
 
+def test_a_unit_that_must_stay_off_is_left_out_of_the_conflict():
+    rules = {"initially_off": True, "min_down_minutes": 120, "initial_state_minutes": 60}
+    request = copper_plate([110, 10], BASE, {**PEAKER, "commitment": rules})
+    (conflict,) = clear(with_options(request, commit_units=True)).conflicts
+    assert conflict.description == "load load is short of 10.0 MW in period 0"
+
+
+def test_a_minimum_up_time_that_cannot_be_kept_is_named():
+    rules = {"initially_off": True, "min_up_minutes": 120}
+    request = copper_plate([120, 10], BASE, {**PEAKER, "commitment": rules})
+    assert "minimum up and down times" in clear(with_options(request, commit_units=True)).message
+    request.case.generators[1].online.extend([True, False])
+    assert running(clear(with_options(request, commit_units=True)), 1) == [True, False]
+
+
 @seeds(3)
 def test_the_bound_holds_against_every_commitment(seed):
     request = random_market(seed, periods=2, quadratic=seed % 2, storage=seed % 2)

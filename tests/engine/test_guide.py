@@ -7,6 +7,7 @@ import pytest
 
 from flexclear.v1.clearing_pb2 import STATUS_OPTIMAL
 from flexclear_server.engine import clear
+from flexclear_server.solve.budget import OutOfTimeError
 from flexclear_server.solve.generated import entries, group
 from flexclear_server.solve.guide.normal import NormalEquations
 from tests.engine.markets import random_market, seeds, with_options
@@ -126,3 +127,22 @@ def test_when_it_fails_the_rounds_go_on_without_it(good_steps, monkeypatch):
 
     monkeypatch.setattr(NormalEquations, "factor", failing)
     assert_optimal(request, clear(request))
+
+
+@pytest.mark.parametrize("good_steps", [0, 6, 12])
+def test_a_deadline_on_the_path_does_not_harm_the_next_clearing(good_steps, monkeypatch):
+    request, best = guided_market(0, {}, {})
+    request.market_id = uuid.uuid4().hex
+    factor, steps = NormalEquations.factor, iter(range(good_steps))
+
+    def late(*arguments):
+        if next(steps, None) is None:
+            raise OutOfTimeError
+        factor(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(NormalEquations, "factor", late)
+        clear(request)
+    clearing = clear(request)
+    assert clearing.status == STATUS_OPTIMAL and clearing.statistics.warm_start
+    assert clearing.objective == pytest.approx(best.objective, rel=2e-6)

@@ -174,6 +174,29 @@ def test_a_full_store_cannot_burn_energy_by_charging_and_discharging_at_once():
     assert (period.storage[0].award.mw, period.generators[0].mw) == pytest.approx((0, 50))
 
 
+LOSSY = {"charge_efficiency": 0.9, "discharge_efficiency": 0.9}
+
+
+@methods
+def test_a_lossy_store_keeps_its_room_from_cycle_to_cycle(method):
+    request = copper_plate([100, 50] * 6, {"price": 10, "max_mw": 90}, {"price": 100, "max_mw": 50})
+    with_store(request, max_mwh=12, initial_mwh=12, final_min_mwh=12, **LOSSY)
+    request.case.vers.add(id="W", bus="bus", forecast_mw=[0], lower_mw=[0], upper_mw=[30])
+    request.bids.flexibility_bids.add(ver_id="W").up.linear = 1e-3
+    for mode in ("MODE_DISPATCH_ONLY", "MODE_RANGE_SEARCH", "MODE_CO_OPTIMIZE"):
+        clearing = clear(with_options(request, method=method, mode=mode))
+        assert clearing.status == result.STATUS_OPTIMAL
+        outputs_mw = [period.storage[0].award.mw for period in clearing.periods]
+        assert outputs_mw[::2] == pytest.approx([10] * 6)
+        assert sum(outputs_mw[1::2]) == pytest.approx(-60 / 0.81)
+
+
+def test_a_store_is_not_credited_with_losses_that_it_cannot_make():
+    request = copper_plate([50], {"price": 10, "min_mw": 51, "max_mw": 80})
+    with_store(request, max_mwh=9, initial_mwh=9, **LOSSY)
+    assert listed(clear(request).conflicts) == [(Violation.KIND_STORED_ENERGY, "S", 0, 0.9)]
+
+
 def test_a_final_level_out_of_reach_is_the_conflict():
     request = with_store(
         copper_plate([50], {"price": 9, "max_mw": 99}), max_mwh=40, final_min_mwh=25

@@ -94,7 +94,8 @@ class Clearing(_message.Message):
     """
     relative_gap: _builtins.float
     """The proven distance from the optimum, as a share of the objective (at least 1 $); in the
-    range searches, as a share of the total range. With `commitment`, it takes the units as chosen.
+    range searches, as a share of the total range. It takes as given which units run, and in
+    which direction each lossy store is counted.
     """
     solve_seconds: _builtins.float
     """Seconds from the received request to the checked result."""

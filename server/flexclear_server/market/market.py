@@ -115,6 +115,12 @@ class Storage:
     max_mwh: Floats
     charge_efficiency: Floats
     discharge_efficiency: Floats
+    # By period: whether its lowest output is taken to be a discharge. None while undecided.
+    discharging: Bools | None = None
+
+    @property
+    def is_lossy(self) -> Bools:
+        return self.charge_efficiency * self.discharge_efficiency < 1
 
 
 @dataclass(frozen=True)

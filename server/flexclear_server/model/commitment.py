@@ -79,9 +79,14 @@ def minimum_times(m: Model, market: Market) -> None:
     def recent(event: Expression, t: int, g: int, periods: int) -> Expression:
         return sum(event[before, g] for before in range(max(0, t - periods + 1), t + 1))
 
+    def up_periods(t: int, g: int) -> int:
+        """A period in which the unit may not run lets it off the rest of its up time."""
+        since_forced_off = t - np.flatnonzero(~market.units.online[: t + 1, g]).max(initial=-1)
+        return max(1, min(rules[g].min_up_periods, int(since_forced_off)))
+
     m.min_up = pyo.Constraint(
         m.on.index_set(),
-        rule=lambda m, t, g: recent(m.start, t, g, rules[g].min_up_periods) <= m.on[t, g],
+        rule=lambda m, t, g: recent(m.start, t, g, up_periods(t, g)) <= m.on[t, g],
     )
     m.min_down = pyo.Constraint(
         m.on.index_set(),

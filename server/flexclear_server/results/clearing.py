@@ -42,6 +42,10 @@ def cleared(request: ClearRequest, outcome: Outcome, budget: Budget) -> Clearing
         prices_final=outcome.priced is not None and outcome.priced.converged,
     )
     _set_status(clearing, solution.converged, relaxations)
+    if solution.undirected_bound is not None and solution.converged:
+        gap = _gap(solution.objective, solution.undirected_bound)
+        if gap > clearing.relative_gap + 1e-6:
+            clearing.message += f" Other directions for storage could save at most {gap:.3%}."
     totals = []
     for t in range(market.periods):
         period, writer = clearing.periods.add(), PeriodWriter(outcome, extremes, t)
@@ -67,8 +71,16 @@ def cleared(request: ClearRequest, outcome: Outcome, budget: Budget) -> Clearing
     return clearing
 
 
-def infeasible(conflicts: list[Violation], note: str = "") -> Clearing:
-    cause = _listed(conflicts) if conflicts else "its cause was not found."
+def infeasible(conflicts: list[Violation], *, commit_units: bool) -> Clearing:
+    note, cause = "", "its cause was not found."
+    if commit_units:
+        note = ", whichever units run"
+        cause = (
+            "the cause is the minimum outputs, ramps or minimum up and down times of the units "
+            "that have a commitment. Without those it clears."
+        )
+    if conflicts:
+        cause = _listed(conflicts)
     return Clearing(
         status=clearing_pb2.STATUS_INFEASIBLE,
         message=f"No clearing keeps every limit{note}: {cause}",

@@ -35,6 +35,7 @@ class Budget:
         self._stage = "other"
         self._progress, self._unit = Progress(), 1.0
         self._reported_seconds = -math.inf
+        self._is_provisional = False
 
     @property
     def elapsed_seconds(self) -> float:
@@ -59,6 +60,7 @@ class Budget:
         self._report()
 
     def record(self, cost: float, bound: float, *, secure: bool) -> None:
+        secure &= not self._is_provisional
         is_news = secure != self._progress.secure or not self._progress.HasField("cost")
         self._progress = Progress(
             stage=self._progress.stage,
@@ -78,6 +80,15 @@ class Budget:
             yield
         finally:
             self.limit_seconds = limit_seconds
+
+    @contextmanager
+    def provisional(self) -> Iterator[None]:
+        """Report nothing as secure, since the model is a relaxation."""
+        self._is_provisional = True
+        try:
+            yield
+        finally:
+            self._is_provisional = False
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from flexclear_server.arrays import Floats, Ints
+from flexclear_server.arrays import Bools, Floats, Ints
 from flexclear_server.market.market import Dispatch, Market
 from flexclear_server.market.security import Awards
 from flexclear_server.model import Model
@@ -54,6 +54,9 @@ class Solution:
     objective: float
     bound: float
     converged: bool = True
+    # Where stores have losses: directions for which this is the optimum, and a bound for any.
+    discharging: Bools | None = None
+    undirected_bound: float | None = None
 
 
 class Problem:

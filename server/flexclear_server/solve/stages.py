@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from flexclear_server.market.security import Awards, find_extremes, find_violati
 from flexclear_server.model import Model, builders
 from flexclear_server.solve.budget import Budget, OutOfTimeError
 from flexclear_server.solve.commitment import Commitment, commit
+from flexclear_server.solve.directions import Solve, solve_directed, solve_from, solve_held
 from flexclear_server.solve.full import LIMITS_A_ROUND, bytes_needed, require_memory, solve_full
 from flexclear_server.solve.generated.search import WarmStart, solve_generated
 from flexclear_server.solve.problem import PeriodPrices, Problem, Solution
@@ -19,6 +21,8 @@ from flexclear_server.solve.program import InfeasibleError, SolverError
 
 # The share of the cost above the commitment model's own that is worth choosing units again for.
 _WORTH_RETRYING = 0.01
+# A tighter gap is tried for, but may be lost in the solver's own tolerances.
+_ROUNDING_GAP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ class Stages:
             together = market.mode is Mode.CO_OPTIMIZE
             self.budget.announce("clearing", market.hours)
             build = builders.co_optimization if together else builders.dispatch_only
-            solution = self._solve(market, build)
+            solution = self._solve(market, build, partial(solve_directed, budget=self.budget))
             return Outcome(market, solution, solution)
         if market.given_dispatch is not None:
             return Outcome(market, self._search_ranges(market, market.given_dispatch), None)
@@ -80,33 +84,63 @@ class Stages:
         # search around the same one where several cost the same.
         self.budget.announce("dispatching", market.hours)
         plain = replace(self, written_out=False, warm=WarmStart())
-        cheapest = plain._solve(market, builders.dispatch_only)
+        cheapest = solve_directed(market, plain._solver(builders.dispatch_only), self.budget)
         ranges = self._search_ranges(market, cheapest.awards.dispatch)
         converged = ranges.converged and cheapest.converged
         return Outcome(market, replace(ranges, converged=converged), cheapest)
 
     def _search_ranges(self, market: Market, dispatch: Dispatch) -> Solution:
         self.budget.announce("searching ranges")
-        is_fixed = market.mode is Mode.RANGE_SEARCH
-        build = builders.range_search if is_fixed else builders.range_search_at_best_cost
-        try:
-            if market.vers.ids:
-                return self._solve(market, lambda market: build(market, dispatch))
-            bound_mw = 0.0
-        except OutOfTimeError:
-            # The dispatch is secure as it stands, with no range at all.
-            bound_mw = float(np.sum(market.vers.upper_mw))
         prices = [PeriodPrices.none(market)] * market.periods
-        return Solution(Awards.without_ranges(dispatch), prices, 0.0, -bound_mw, not bound_mw)
+        # The dispatch is secure as it stands, with no range at all.
+        bound_mw = float(np.sum(market.vers.upper_mw))
+        closed = Solution(Awards.without_ranges(dispatch), prices, 0.0, -bound_mw, not bound_mw)
+        if not market.vers.ids:
+            return closed
 
-    def _solve(self, market: Market, build: Callable[[Market], Model]) -> Solution:
-        with self.budget.timing("model"):
-            model = build(market)
-            self.budget.checkpoint()
-            if self.written_out:
-                return solve_full(market, model, self.budget, self.memory_bytes)
-            problem = Problem(market, model)
-        return solve_generated(problem, self.budget, self.relative_gap, self.warm)
+        def search(build: Callable[[Market, Dispatch], Model]) -> Solution:
+            discharging = dispatch.output_mw[:, market.storage.units] > 0
+            choose = partial(solve_from, discharging=discharging)
+            return self._solve(market, lambda market: build(market, dispatch), choose)
+
+        # Since that much is feasible, any other verdict is the solver's rounding.
+        with suppress(OutOfTimeError, InfeasibleError):
+            if market.mode is Mode.RANGE_SEARCH:
+                return search(builders.range_search)
+            with suppress(InfeasibleError):
+                return search(builders.range_search_at_best_cost)
+            return replace(search(builders.range_search), bound=-bound_mw, converged=False)
+        return closed
+
+    def _solve(
+        self,
+        market: Market,
+        build: Callable[[Market], Model],
+        choose_directions: Callable[[Market, Solve], Solution],
+    ) -> Solution:
+        if not (self.written_out and market.storage.is_lossy.any()):
+            return choose_directions(market, self._solver(build))
+        # Ties lead to different directions, so both methods take them from one.
+        chosen = choose_directions(market, replace(self, written_out=False)._solver(build))
+        solution = solve_held(market, self._solver(build), chosen.discharging)
+        return replace(solution, undirected_bound=chosen.undirected_bound)
+
+    def _solver(self, build: Callable[[Market], Model]) -> Solve:
+        def solve(market: Market) -> Solution:
+            with self.budget.timing("model"):
+                model = build(market)
+                self.budget.checkpoint()
+                problem = None if self.written_out else Problem(market, model)
+            if problem is None:
+                solution = solve_full(market, model, self.budget, self.memory_bytes)
+            else:
+                solution = solve_generated(problem, self.budget, self.relative_gap, self.warm)
+            # A solver may end short of the gap, on numbers of very different sizes.
+            allowed = max(self.relative_gap, _ROUNDING_GAP) * max(1, abs(solution.objective))
+            is_proven = solution.objective - solution.bound <= allowed
+            return replace(solution, converged=solution.converged and is_proven)
+
+        return solve
 
 
 def _cost(outcome: Outcome) -> float:

@@ -50,7 +50,8 @@ class Guide:
         """Lower bounds. At each, the period holds the latest point as if it were a solution."""
         was_central = self._period.is_central
         gap = _WARM_GAP if was_central else _COLD_GAP
-        self._period.leave_basis()
+        if not self._reserves.any():
+            return
         try:
             point = self._start(gap)
             if was_central:
@@ -91,6 +92,7 @@ class Guide:
 
     def _hand_back(self, point: Point) -> None:
         values, moves_mw = self._path.solution(point)
+        self._period.leave_basis()
         self._sheet.hand_back(values, point.duals)
         all_moves_mw = np.zeros((*moves_mw.shape[:2], *self._reserves.shape))
         all_moves_mw[:, :, self._reserves] = moves_mw

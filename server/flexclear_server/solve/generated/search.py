@@ -36,14 +36,19 @@ class WarmStart:
     layout: Hashable = None
     seeds: tuple[Seed, ...] = ()
     joints: Bools | None = None
-    was_used: bool = False
+    # By a clearing's first solve; None before it.
+    was_used: bool | None = None
 
 
 def solve_generated(
     problem: Problem, budget: Budget, relative_gap: float, warm: WarmStart | None = None
 ) -> Solution:
     """The optimum or, when time runs out or the solver fails, the best secure solution so far."""
-    return _Search(problem, budget, relative_gap).run(warm or WarmStart())
+    warm = warm or WarmStart()
+    if warm.layout is not None:
+        with suppress(SolverError):
+            return _Search(problem, budget, relative_gap).run(warm)
+    return _Search(problem, budget, relative_gap).run(warm)
 
 
 class _Search:
@@ -67,9 +72,13 @@ class _Search:
 
     def run(self, warm: WarmStart) -> Solution:
         layout = _layout(self._problem)
-        warm.was_used = warm.layout == layout and self._resume(warm)
+        is_warm = warm.layout == layout and self._resume(warm)
+        # Hints that lead to a failure are not used again.
+        warm.layout = None
+        if warm.was_used is None:
+            warm.was_used = is_warm
         try:
-            if not warm.was_used:
+            if not is_warm:
                 self._start()
             self._settle_all()
         except (OutOfTimeError, SolverError):
