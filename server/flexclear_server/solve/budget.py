@@ -83,12 +83,12 @@ class Budget:
 
     @contextmanager
     def provisional(self) -> Iterator[None]:
-        """Report nothing as secure, since the model is a relaxation."""
-        self._is_provisional = True
+        """Report nothing as secure, since the solve only prepares another."""
+        outer, self._is_provisional = self._is_provisional, True
         try:
             yield
         finally:
-            self._is_provisional = False
+            self._is_provisional = outer
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:

@@ -14,6 +14,8 @@ from flexclear_server.solve.problem import Solution
 from flexclear_server.solve.program import InfeasibleError
 
 _MOST_REVISIONS = 5
+# A revision that saves a smaller share of the objective is the last.
+_WORTH_REVISING = 1e-5
 _IDLE_MW = 1e-6
 
 Solve = Callable[[Market], Solution]
@@ -52,8 +54,11 @@ def solve_from(market: Market, solve: Solve, discharging: Bools) -> Solution:
             better = solve_held(market, solve, discharging := revised)
         except (OutOfTimeError, InfeasibleError):
             break
-        if better.converged or better.objective < solution.objective:
+        saved = solution.objective - better.objective
+        if better.converged or saved > 0:
             solution = better
+        if saved < _WORTH_REVISING * abs(solution.objective):
+            break
     return solution
 
 

@@ -121,7 +121,8 @@ class Stages:
         if not (self.written_out and market.storage.is_lossy.any()):
             return choose_directions(market, self._solver(build))
         # Ties lead to different directions, so both methods take them from one.
-        chosen = choose_directions(market, replace(self, written_out=False)._solver(build))
+        with self.budget.provisional():
+            chosen = choose_directions(market, replace(self, written_out=False)._solver(build))
         solution = solve_held(market, self._solver(build), chosen.discharging)
         return replace(solution, undirected_bound=chosen.undirected_bound)
 
