@@ -169,10 +169,23 @@ def read_telemetry(available_mw: Any) -> tuple[Floats, tuple[str, ...] | None]:
     labels = tuple(available_mw.keys()) if hasattr(available_mw, "keys") else None
     try:
         if labels is not None and isinstance(available_mw, Mapping):
-            return np.array(list(available_mw.values()), float).T, labels
-        return np.asarray(available_mw, float), labels
+            return _numbers(list(available_mw.values())).T, labels
+        return _numbers(available_mw), labels
     except (TypeError, ValueError) as error:
         raise InvalidInputError([Fault("available_mw", f"must hold numbers: {error}")]) from None
+
+
+def _numbers(values: Any) -> Floats:
+    """NaN for what is masked, or missing to pandas."""
+    if hasattr(values, "filled"):
+        values = values.astype(float).filled(math.nan)
+    try:
+        return np.asarray(values, float)
+    except TypeError:
+        import pandas as pd
+
+        cells = np.array(values, object)
+        return np.where(pd.isna(cells), math.nan, cells).astype(float)
 
 
 class _Match(NamedTuple):

@@ -4,6 +4,7 @@ import math
 from datetime import UTC, datetime
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from flexclear import InvalidInputError, Policy
@@ -64,6 +65,15 @@ def test_a_batch_is_its_rows_in_any_order_of_vers():
 @pytest.mark.parametrize("gap", [math.nan, math.inf, -math.inf, None])
 def test_missing_telemetry_counts_as_on_schedule_and_is_flagged(gap):
     for available in ([gap, 12], {"wind": gap, "sun": 12}, {"sun": 12}, [[20, 12], [gap, 12]]):
+        answer = POLICY.redispatch(available)
+        assert np.all(answer.generator_mw == [98, 50])
+        assert (answer.missing_ver_ids, answer.secure) == (("wind",), False)
+
+
+def test_masked_values_and_those_missing_to_pandas_are_missing_too():
+    masked = np.ma.array([999, 12], mask=[True, False])
+    table = pd.DataFrame({"wind": [None], "sun": [12]}, dtype="Float64")
+    for available in (masked, {"wind": pd.NA, "sun": 12}, table, table.iloc[0]):
         answer = POLICY.redispatch(available)
         assert np.all(answer.generator_mw == [98, 50])
         assert (answer.missing_ver_ids, answer.secure) == (("wind",), False)

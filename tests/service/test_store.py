@@ -138,6 +138,9 @@ def horizon(sequence, received, start=None, end=None, periods=1):
         pytest.param([(1, 0, 20, 30), (2, 1)], "222222", id="or has no end"),
         pytest.param([(1, 0, 30, 40), (2, 1, 0, 50), (3, 2, 10, 20)], "233333", id="no comeback"),
         pytest.param([(1, 0, 30, 50), (2, 1, 20, 40), (3, 2, 0, 30)], "333111", id="void ahead"),
+        pytest.param([(1, 0, 2, 20), (2, 3, 0, 2)], "111111", id="a late one for the past"),
+        pytest.param([(1, 0), (2, 3, 0, 2)], "111111", id="nor does it replace the timeless"),
+        pytest.param([(1, 3, 0, 1), (2, 4, 1, 2)], "222222", id="the past in order"),
     ],
 )
 def test_succession(horizons, expected):
@@ -154,7 +157,7 @@ def check_timetable(seed):
     draw = random.Random(seed).randrange
     horizons = []
     for sequence in range(6):
-        start = draw(100)
+        start = draw(-30, 100)
         span = (start, start + draw(7, 40), draw(1, 7)) if draw(6) else ()
         horizons.append(horizon(sequence, sequence, *span))
     now = draw(6, 60)

@@ -53,10 +53,13 @@ class Horizon:
         """Whether, once this has started, `other` can never be in force again.
 
         A newer request replaces an older one, unless that was made ahead for a time after the
-        newer one's end: a correction of this interval must not cancel the next.
+        newer one's end: a correction of this interval must not cancel the next. One that came
+        after its own end replaces only what had ended no later.
         """
         if self.sequence <= other.sequence:
             return False
+        if self.end_us is not None and self.end_us <= self.received_us:
+            return other.end_us is not None and other.end_us <= self.end_us
         if self.end_us is None or other.start_us is None:
             return True
         return other.start_us < self.end_us or other.start_us <= self.received_us
@@ -88,7 +91,7 @@ def surviving(horizons: Collection[Horizon], at_us: int) -> list[Horizon]:
 
 def in_force(horizons: Collection[Horizon], at_us: int) -> Slot | None:
     started = [each for each in surviving(horizons, at_us) if each.has_started(at_us)]
-    # Where several survive, the older was made ahead for after the newer.
+    # Where several survive, the older is for a later time than the newer.
     horizon = min(started, key=lambda each: each.sequence, default=None)
     return Slot(horizon, horizon.period_at(at_us)) if horizon else None
 

@@ -20,7 +20,7 @@ from flexclear_server.solve.problem import PeriodPrices, Problem, Solution, pick
 from flexclear_server.solve.program import AT_LOWER, BASIC, Answer, Basis, Program
 
 LIMITS_A_ROUND = 10
-# Measured on Pyomo, its compiler and HiGHS together.
+# For Pyomo, its compiler and HiGHS together; rounded up from peaks in the benchmark.
 _BYTES_PER_ENTRY, _BYTES_PER_TERM = 2_000, 250
 
 
