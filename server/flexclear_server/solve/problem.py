@@ -92,9 +92,11 @@ class Problem:
     def firm_injection_mw(self, period: int) -> Floats:
         return -self.market.at_buses(self.market.loads.bus, self.market.loads.firm_mw[period])
 
-    def room_mw(self, period: int, limits: LineLimits) -> Floats:
+    def room_mw(self, period: int, limits: LineLimits, margin_mw: float = 0.0) -> Floats:
         """What each limit leaves for the flows that variables cause."""
-        room_mw: Floats = limits.room_mw - limits.factors @ self.firm_injection_mw(period)
+        room_mw: Floats = (
+            limits.room_mw + margin_mw - limits.factors @ self.firm_injection_mw(period)
+        )
         if self.is_dispatch_fixed:
             # A dispatch that has passed the security check may pass a limit by rounding.
             columns, buses, signs = self.injecting(period)

@@ -170,7 +170,9 @@ class Entries(Cover):
         """Of an interior point's entries, take those that would not vanish in the limit."""
         moves_mw = all_moves_mw.transpose(2, 3, 1, 0).reshape(2, self.shape[0], -1)
         loss = self._reserve_price()[:, :, None] - self._worth()
-        chosen = moves_mw > np.maximum(_VANISHING * loss, _NOISE)
+        # A range search has no schedule that could give way for the entries left out.
+        vanishing = _VANISHING if self.market.trades_ranges else _NOISE
+        chosen = moves_mw > np.maximum(vanishing * loss, _NOISE)
         self._way, self._unit, self._target = np.nonzero(chosen)
         self._moves = Part(AT_LOWER, len(self._way))
         self._moves.value = moves_mw[chosen]

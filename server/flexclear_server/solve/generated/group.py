@@ -29,7 +29,7 @@ _GUIDE_SHARE, _LEAST_OPERATIONS = 0.2, 1.7e11
 # Prices settle later than the cost, so the guide goes on to this share of the wanted gap.
 _GUIDE_GAP_SHARE = 0.03
 # The exact answer may meet a line that the guide did not hold, and so fall short.
-_GUIDE_ATTEMPTS = 3
+_GUIDE_ATTEMPTS = 5
 
 
 class Group:
@@ -132,9 +132,12 @@ class Group:
             for bound in guide.legs(_GUIDE_GAP_SHARE * relative_gap):
                 self.bound = max(self.bound, bound)
                 yield
-            if not guide.arrived:
+            if guide.needs_slack and self._slack_price < self._dearest_slack:
+                self._slack_price *= _SLACK_PRICE_STEP
+            elif guide.arrived:
+                yield from self._make_exact(scale, relative_gap)
+            else:
                 return
-            yield from self._make_exact(scale, relative_gap)
 
     def _make_exact(self, scale: float, relative_gap: float) -> Iterator[None]:
         with suppress(InfeasibleError, SolverError):

@@ -45,6 +45,8 @@ class Guide:
         if not period.is_central:
             self._reserves = self._cover.promising(holdings)
         self.arrived = False
+        # Whether it stopped because the optimum pays for slack, which must then be made dearer.
+        self.needs_slack = False
 
     def legs(self, wanted_gap: float) -> Iterator[float]:
         """Lower bounds. At each, the period holds the latest point as if it were a solution."""
@@ -70,6 +72,10 @@ class Guide:
                 bound, unclaimed = self._path.bound(point), self._unclaimed()
                 yield bound - unclaimed
                 gap = reached
+                # On the path, slack that the optimum does without costs less than the gap.
+                if self._slack_price * self._period.slack_mw() > 2 * point.gap:
+                    self.needs_slack = True
+                    return
                 if (reached > _LAST_LOOK_GAP and self._gains_limits()) or unclaimed > point.gap:
                     self._reserves |= self._cover.promising(self._period.holdings())
                     gap = min(_COLD_GAP, max(2 * reached, _WARM_GAP))

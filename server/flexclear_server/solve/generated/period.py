@@ -11,6 +11,7 @@ from flexclear.v1.violation_pb2 import Violation
 from flexclear_server.arrays import Floats, Ints
 from flexclear_server.market.loading import line_loading, response_mw
 from flexclear_server.market.market import PolicyKind
+from flexclear_server.market.security import TOLERANCE_MW
 from flexclear_server.solve.compiled import ABSENT
 from flexclear_server.solve.generated.chords import Chords
 from flexclear_server.solve.generated.cover import Cover, Holdings, Ports
@@ -74,6 +75,7 @@ class Period:
         # Whether it has entries, but only those of its first matching.
         self.is_fresh = False
         self._last_basis: Seed | None = None
+        self._margin_mw = 0.0
         self.cover: Cover
         if not problem.has_ranges:
             self.cover = Cover(market, self.lines)
@@ -114,7 +116,7 @@ class Period:
         limit_rows = self.lines.write(
             sheet,
             (columns[self._injecting], self._buses, self._signs),
-            self.problem.room_mw(self.index, self.lines.limits),
+            self.problem.room_mw(self.index, self.lines.limits, self._margin_mw),
             self._overload_price or slack_price,
         )
         if self.problem.has_ranges:
@@ -230,6 +232,9 @@ class Period:
             frozen.cover = Shaped(market, frozen.lines, profiles, np.arange(len(range_mw)))
         if self.is_central:
             frozen.chords.split(np.arange(len(self._curved)), self._curved_mw(), self._curved_mw())
+            if not market.trades_ranges:
+                # No schedule can give way, so a trace of swing on a full line would close a range.
+                frozen._margin_mw = TOLERANCE_MW / 2
         frozen._last_basis = None
         return frozen
 
