@@ -133,7 +133,9 @@ def test_get_list_and_health(client, command):
 
 
 def test_watch_prints_each_change_and_ends_quietly(server, market):
-    first = server.client.clear(live(market))
+    stale = live(market)
+    stale.case.start_time.FromSeconds(10**9)
+    first = server.client.clear(stale)
     # A shell's background job ignores Ctrl-C, and so would its children.
     heed = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
     with subprocess.Popen(
@@ -143,11 +145,9 @@ def test_watch_prints_each_change_and_ends_quietly(server, market):
         text=True,
     ) as watcher:
         try:
-            assert any(f"{first.id}, period 0: secure" in line for line in watcher.stdout)
-            stale = live(market)
-            stale.case.start_time.FromSeconds(10**9)
-            second = server.client.clear(stale)
-            assert any(second.id in line and "EXPIRED" in line for line in watcher.stdout)
+            assert any(first.id in line and "EXPIRED" in line for line in watcher.stdout)
+            second = server.client.clear(live(market))
+            assert any(f"{second.id}, period 0: secure" in line for line in watcher.stdout)
         finally:
             watcher.send_signal(signal.SIGINT)
     assert watcher.returncode == 0
