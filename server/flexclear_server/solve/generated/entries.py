@@ -84,7 +84,7 @@ class Entries(Cover):
 
     def gap(self, holdings: Holdings) -> float:
         """Each reserve could at best all go to its most profitable entry."""
-        profit = np.maximum(self._worth().max(axis=2) - self._reserve_price(), 0)
+        profit = self._best_profit()
         reduced_cost = holdings.reserve_reduced_cost
         best = holdings.cap_mw * np.minimum(reduced_cost - profit, 0)
         return float((reduced_cost * holdings.reserve_mw - best).sum())
@@ -137,7 +137,7 @@ class Entries(Cover):
 
     def unclaimed(self, holdings: Holdings) -> Floats:
         """What entries could earn beyond their reserves' prices."""
-        profit = np.maximum(self._worth().max(axis=2) - self._reserve_price(), 0)
+        profit = self._best_profit()
         cost = np.maximum(holdings.reserve_reduced_cost, 0)
         unclaimed: Floats = holdings.cap_mw * np.maximum(profit - cost, 0)
         return unclaimed
@@ -217,6 +217,11 @@ class Entries(Cover):
         difference[abs(difference) < _NOISE] = 0
         difference *= _SIGN[self._way[entry]]
         return difference
+
+    def _best_profit(self) -> Floats:
+        """What each reserve's best entry earns beyond the reserve's price, if anything."""
+        profit: Floats = np.maximum(self._worth().max(axis=2) - self._reserve_price(), 0)
+        return profit
 
     def _reserve_price(self) -> Floats:
         return -self._reserve_rows.dual.reshape(2, -1)

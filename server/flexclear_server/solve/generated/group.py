@@ -107,19 +107,14 @@ class Group:
         return frozen
 
     def _wants_guide(self, scale: float, relative_gap: float) -> bool:
-        period = self.periods[0]
-        return (
-            len(self.periods) == 1
-            and not self.is_rough
-            and (
-                period.is_central
-                or (
-                    self._operations > _LEAST_OPERATIONS
-                    and not self.is_within(scale, 10 * relative_gap)
-                    and self._operations > _GUIDE_SHARE * guide_operations(period)
-                )
-            )
-        )
+        if len(self.periods) > 1 or self.is_rough:
+            return False
+        (period,) = self.periods
+        if period.is_central:
+            return True
+        if self._operations <= _LEAST_OPERATIONS or self.is_within(scale, 10 * relative_gap):
+            return False
+        return self._operations > _GUIDE_SHARE * guide_operations(period)
 
     def _follow_guide(self, scale: float, relative_gap: float) -> Iterator[None]:
         """A step for each leg, and a last one that makes the interior point an exact answer."""

@@ -100,7 +100,8 @@ class _Search:
         whole = Group(self._periods, self._links, self._budget, self._slack_price, cold=True)
         self._groups = [whole]
         is_curved = self._problem.compiled.program.quadratic is not None
-        for whole.is_rough in (True, False) if is_curved else (False,):
+        for is_rough in (True, False) if is_curved else (False,):
+            whole.is_rough = is_rough
             self._settle(whole)
             with self._budget.timing("lines"):
                 insecure = {period.index for period in filter(self._needs_entries, self._periods)}

@@ -138,6 +138,7 @@ class Sheet:
         return Basis(self._columns.last("status"), self._rows.last("status"))
 
     def _hand_back(self, program: Program, basis: Basis, values: Floats, duals: Floats) -> None:
-        reduced_cost = program.cost + 2 * self._columns.field(3) * values - program.matrix.T @ duals
+        assert program.quadratic is not None
+        reduced_cost = program.cost + 2 * program.quadratic * values - program.matrix.T @ duals
         self._columns.hand_back(basis.columns, values, reduced_cost)
         self._rows.hand_back(basis.rows, program.matrix @ values, duals)
