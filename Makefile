@@ -1,8 +1,10 @@
-# Run inside an environment that has `pip install -e ".[dev]"`.
+# Run inside an environment that has `pip install -e ".[dev]"`. CONTRIBUTING.md explains each target.
 PYTHON ?= python
 OUT ?= client
 
-.PHONY: proto proto-check lint test
+.PHONY: check proto proto-check reference reference-check lint test client-check release-baseline
+
+check: proto-check reference-check lint client-check test
 
 proto:
 	$(PYTHON) -m grpc_tools.protoc -I proto --python_out=$(OUT) --mypy_out=quiet:$(OUT) \
@@ -11,13 +13,30 @@ proto:
 		proto/flexclear/v1/*_service.proto
 
 proto-check:
+	buf lint proto
+	buf breaking proto --against tests/release/messages.binpb
 	fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(MAKE) -s proto OUT=$$fresh && \
 		diff -r -x __init__.py -x __pycache__ $$fresh/flexclear/v1 client/flexclear/v1
+
+reference:
+	$(PYTHON) -m tools.reference docs/reference.md
+
+reference-check:
+	fresh=$$(mktemp) && trap 'rm "$$fresh"' EXIT && $(PYTHON) -m tools.reference $$fresh && \
+		diff docs/reference.md $$fresh
 
 lint:
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
+	lint-imports --no-logo
 	$(PYTHON) -m mypy
 
 test:
 	$(PYTHON) -m pytest -n 2
+
+client-check:
+	$(PYTHON) -m tools.check_client
+
+release-baseline:
+	buf build proto --exclude-source-info --as-file-descriptor-set -o tests/release/messages.binpb
+	$(PYTHON) -m tools.interface > tests/release/interface.json

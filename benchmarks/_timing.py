@@ -1,113 +1,128 @@
-"""One measurement a function. Each runs in a process of its own, so that its peak is its own."""
+"""Timed clearings. Each run has a process of its own, so that its peak of memory is its own."""
 
-import resource
+import json
+import math
+import os
 import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import numpy as np
-
-from benchmarks import _cases
-from flexclear.faults import InvalidInputError
-from flexclear.formats import to_json
+from flexclear.v1 import clearing_pb2
 from flexclear.v1.clearing_pb2 import Clearing, Status
 from flexclear.v1.request_pb2 import ClearRequest
-from flexclear_server import engine
 
-BASELINE_SECONDS = 600
-_BASELINE_BYTES = 12 * 2**30
-_ROLLS = 3
+HERE = Path(__file__).resolve().parents[1]
+# As in the server's workers, where a solve shares out its own threads.
+_ONE_BLAS_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "BLIS")}
+# A process that overruns its limit by this much is ended.
+_GRACE_SECONDS = 60
+# For the peer's imports and the translation of the request, which are not timed.
+_PEER_START_SECONDS = 10
+_DEFAULT_GAP = 1e-6
 
 
 @dataclass(frozen=True)
 class Timed:
+    request: ClearRequest
+    clearing: Clearing
+    limit_seconds: float
     seconds: float
-    peak_mb: float
-    status: str
-    objective: float
-    gap: float
-    rounds: int
-    stage_seconds: dict[str, float]
-    verdict: str
+    cpu_seconds: float = math.nan
+    first_answer_seconds: float = math.nan
+    peak_mb: float = math.nan
+
+    @property
+    def status(self) -> str:
+        if not self.clearing.status:
+            return self.clearing.message.partition(":")[0]
+        return Status.Name(self.clearing.status).removeprefix("STATUS_").lower().replace("_", " ")
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether it reached the gap that was asked for."""
+        if self.clearing.status == clearing_pb2.STATUS_RELAXED:
+            return self.clearing.relative_gap <= (self.request.options.relative_gap or _DEFAULT_GAP)
+        return self.clearing.status == clearing_pb2.STATUS_OPTIMAL
+
+    @property
+    def counted_seconds(self) -> float:
+        """A run that was stopped counts as its limit, and one that failed has no time."""
+        return self._counted(self.seconds, self.is_proven)
+
+    @property
+    def counted_first_answer_seconds(self) -> float:
+        return self._counted(self.first_answer_seconds, bool(self.clearing.periods))
+
+    def _counted(self, seconds: float, is_reached: bool) -> float:
+        if is_reached:
+            return min(seconds, self.limit_seconds)
+        is_stopped = self.clearing.periods or self.clearing.status == clearing_pb2.STATUS_TIMED_OUT
+        return self.limit_seconds if is_stopped else math.nan
 
 
-def clearing(source: Path | str, judge: Path | None, periods: int = 0, **options: object) -> Timed:
-    request = _cases.load(source, **options)
-    if periods:
-        _cases.stretch(request, periods)
-    engine.warm_up()
-    # Under its own name, the judge also compares a file with its expected figures.
-    as_filed = isinstance(source, Path) and not options and not periods
-    return _timed(request, judge, source.name.removesuffix(".gz") if as_filed else "request.json")
+def timed(
+    request: ClearRequest,
+    limit_seconds: float,
+    *,
+    after: ClearRequest | None = None,
+    checkout: Path = HERE,
+    threads: int = 1,
+    cold_rounds: bool = False,
+) -> Timed:
+    """Clear `request` in a new process, which first clears `after` if that is given.
 
-
-def baseline(source: Path | str) -> tuple[float, str]:
-    """The solver's seconds under METHOD_FULL, and how it ended."""
-    request = _cases.load(source, method="METHOD_FULL")
-    engine.warm_up()
-    try:
-        full = engine.clear(
-            request, time_limit_seconds=1.15 * BASELINE_SECONDS, memory_limit_bytes=_BASELINE_BYTES
-        )
-    except InvalidInputError:
-        return BASELINE_SECONDS, "refused"
-    ending = "stopped" if full.status == Status.STATUS_TIMED_OUT else _status(full)
-    seconds = min(full.statistics.solver_seconds, BASELINE_SECONDS)
-    return seconds, f"{ending}, {_peak_mb():,.0f} MB"
-
-
-def plain_dispatch(source: Path | str) -> float:
-    from benchmarks._plain_dispatch import plain_dispatch_seconds
-
-    return plain_dispatch_seconds(_cases.load(source))
-
-
-def rolling(source: Path | str, judge: Path | None) -> list[tuple[Timed, Timed]]:
-    """A market moves by 1% again and again. Each time it is cleared warm, then cold."""
-    request, rng = _cases.load(source), np.random.default_rng(0)
-    engine.warm_up()
-    request.market_id = "rolling"
-    engine.clear(request)
-    pairs = []
-    for _ in range(_ROLLS):
-        _cases.move_forecasts(request, rng, 0.01)
-        request.market_id = "rolling"
-        warm = _timed(request, judge)
-        request.market_id = ""
-        pairs.append((warm, _timed(request, judge)))
-    return pairs
-
-
-def _timed(request: ClearRequest, judge: Path | None, name: str = "request.json") -> Timed:
-    result = engine.clear(request)
-    peak_mb = _peak_mb()
-    return Timed(
-        seconds=result.solve_seconds,
-        peak_mb=peak_mb,
-        status=_status(result),
-        objective=result.objective,
-        gap=result.relative_gap,
-        rounds=result.statistics.rounds,
-        stage_seconds=dict(result.statistics.stage_seconds),
-        verdict=_verdict(judge, request, result, name) if judge else "not judged",
-    )
-
-
-def _verdict(judge: Path, request: ClearRequest, result: Clearing, name: str) -> str:
+    With `cold_rounds`, METHOD_FULL starts no round from the last one's basis.
+    """
+    checkout = checkout.resolve()
+    options = {
+        "checkout": str(checkout),
+        "cold_rounds": cold_rounds,
+        "time_limit_seconds": limit_seconds,
+    }
+    if threads > 1:
+        options["threads"] = threads
+    search_path = os.pathsep.join(str(checkout / part) for part in ("client", "server"))
+    requests = [request] if after is None else [after, request]
     with TemporaryDirectory() as folder:
-        paths = Path(folder, name), Path(folder, "clearing")
-        for path, message in zip(paths, (request, result), strict=True):
-            path.write_text(to_json(message))
-        judged = subprocess.run([sys.executable, judge, *paths], capture_output=True, text=True)
-    return "passed" if judged.returncode == 0 else f"FAILED: {judged.stdout}{judged.stderr}"[:200]
+        paths = [Path(folder, f"{index}.request") for index in range(len(requests))]
+        for path, each in zip(paths, requests, strict=True):
+            path.write_bytes(each.SerializeToString())
+        script = Path(__file__).with_name("_clear_alone.py")
+        try:
+            ended = subprocess.run(
+                [sys.executable, "-P", script, json.dumps(options), *paths],
+                env=os.environ | _ONE_BLAS_THREAD | {"PYTHONPATH": search_path},
+                timeout=len(paths) * limit_seconds + _GRACE_SECONDS,
+            )
+        except subprocess.TimeoutExpired:
+            stopped = Clearing(status=clearing_pb2.STATUS_TIMED_OUT)
+            return Timed(request, stopped, limit_seconds, limit_seconds + _GRACE_SECONDS)
+        if ended.returncode:
+            crashed = Clearing(message=f"crashed: exit status {ended.returncode}")
+            return Timed(request, crashed, limit_seconds, math.nan)
+        clearing = Clearing.FromString(paths[-1].with_suffix(".clearing").read_bytes())
+        figures = json.loads(paths[-1].with_suffix(".json").read_text())
+    return Timed(request, clearing, limit_seconds, **figures)
 
 
-def _status(result: Clearing) -> str:
-    return Status.Name(result.status).removeprefix("STATUS_").lower()
-
-
-def _peak_mb() -> float:
-    unit_bytes = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit_bytes / 1e6
+def timed_peer(request: ClearRequest, limit_seconds: float) -> tuple[float, float]:
+    """Egret's seconds and cost. The cost is NaN if it was stopped, and both are if it failed."""
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "peer.request")
+        path.write_bytes(request.SerializeToString())
+        try:
+            ended = subprocess.run(
+                [sys.executable, "-m", "benchmarks._plain_dispatch", path],
+                cwd=HERE,
+                env=os.environ | _ONE_BLAS_THREAD,
+                stdout=subprocess.DEVNULL,
+                timeout=limit_seconds + _PEER_START_SECONDS,
+            )
+        except subprocess.TimeoutExpired:
+            return limit_seconds, math.nan
+        if ended.returncode:
+            return math.nan, math.nan
+        seconds, cost = json.loads(path.with_suffix(".json").read_text())
+    return min(seconds, limit_seconds), cost

@@ -1,137 +1,88 @@
 """How fast markets clear, as Markdown tables.
 
-Run `python -m benchmarks.clearing --help`. It needs the `dev` extra.
+Run `python -m benchmarks.clearing --help`. It needs the `dev` extra. It exits with status 1 if a
+result fails its check.
 """
 
-import multiprocessing
-import os
-from collections.abc import Callable, Iterator
 from enum import StrEnum
+from importlib.util import find_spec
 from pathlib import Path
-from statistics import median
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
+from typer import Argument, Option
 
-from benchmarks import _cases, _timing
-from benchmarks._timing import Timed
-
-Sources = dict[str, Path | str]
-Rows = Iterator[list[str]]
+from benchmarks import _cases, _markets, _tables
 
 
 class Table(StrEnum):
-    SPEED = "speed"
-    VARIANTS = "variants"
+    LOOK_AHEAD = "look-ahead"
+    DISPATCH = "dispatch"
     ROLLING = "rolling"
+    LARGE = "large"
+    SPEED = "speed"
     DEADLINE = "deadline"
-    PERIODS = "periods"
-    OUTAGES = "outages"
 
 
-def apart(function: Callable[..., Any], *arguments: object, **options: object) -> Any:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(function, arguments, options)
-
-
-def speed(sources: Sources, judge: Path | None, with_baseline: bool) -> Rows:
-    baselines = {}
-    for name, source in sources.items() if with_baseline else ():
-        baselines[name] = apart(_timing.baseline, source)
-        typer.echo(f"baseline of {name}: {baselines[name]}", err=True)
-    yield ["case", "s", "baseline, s", "ratio", "PyPSA, s", "MB", "gap", "rounds", "time", "result"]
-    for name, source in sources.items():
-        timed = apart(_timing.clearing, source, judge)
-        compared = ["", "", ""]
-        if with_baseline:
-            seconds, ending = baselines[name]
-            compared = [
-                f"{seconds:.3g} ({ending})",
-                f"{seconds / timed.seconds:.3g}",
-                f"{apart(_timing.plain_dispatch, source):.2g}",
-            ]
-        longest = sorted(timed.stage_seconds.items(), key=lambda stage: -stage[1])[:2]
-        stages = ", ".join(f"{stage} {seconds / timed.seconds:.0%}" for stage, seconds in longest)
-        figures = [f"{timed.peak_mb:.0f}", f"{timed.gap:.0e}", str(timed.rounds), stages]
-        yield [name, f"{timed.seconds:.3g}", *compared, *figures, outcome(timed)]
-
-
-def variants(sources: Sources, judge: Path | None) -> Rows:
-    changes = {
-        "lifted": {"policy": "POLICY_LIFTED"},
-        "range search": {"mode": "MODE_RANGE_SEARCH"},
-        "at best cost": {"mode": "MODE_RANGE_SEARCH_AT_BEST_COST"},
-    }
-    yield ["case", "surrogate, s", *(f"{name}, ratio" for name in changes), "result"]
-    for name, source in sources.items():
-        plain, *others = (
-            apart(_timing.clearing, source, judge, **options) for options in ({}, *changes.values())
-        )
-        ratios = [f"{other.seconds / plain.seconds:.2g}" for other in others]
-        yield [name, f"{plain.seconds:.3g}", *ratios, outcome(plain, *others)]
-
-
-def rolling(sources: Sources, judge: Path | None) -> Rows:
-    yield ["case", "cold, s", "warm, s", "ratio", "objectives differ by", "result"]
-    for name, source in sources.items():
-        pairs = apart(_timing.rolling, source, judge)
-        warm, cold = (median(each.seconds for each in side) for side in zip(*pairs, strict=True))
-        differ = max(abs(one.objective / other.objective - 1) for one, other in pairs)
-        figures = [f"{cold:.3g}", f"{warm:.3g}", f"{cold / warm:.2g}", f"{differ:.0e}"]
-        yield [name, *figures, outcome(*(each for pair in pairs for each in pair))]
-
-
-def deadline(sources: Sources, judge: Path | None) -> Rows:
-    yield ["case", "limit, s", "answered after, s", "proven gap", "result"]
-    for name, source in sources.items():
-        for limit in (2, 10, 30):
-            timed = apart(_timing.clearing, source, judge, time_limit_seconds=limit)
-            yield [name, str(limit), f"{timed.seconds:.2f}", f"{timed.gap:.2%}", outcome(timed)]
-
-
-def periods(sources: Sources, judge: Path | None) -> Rows:
-    yield ["case", "12 periods, s", "120 periods, s", "time ratio", "memory ratio", "result"]
-    for name, source in sources.items():
-        few, many = (apart(_timing.clearing, source, judge, count) for count in (12, 120))
-        ratios = [f"{many.seconds / few.seconds:.2g}", f"{many.peak_mb / few.peak_mb:.2g}"]
-        yield [name, f"{few.seconds:.3g}", f"{many.seconds:.3g}", *ratios, outcome(few, many)]
-
-
-def outages(sources: Sources, _: Path | None) -> Rows:
-    options = {"all_single_outages": True, "penalties": {"line_overload_price": 1000}}
-    yield ["case", "s", "MB", "gap", "rounds", "result"]
-    for name, source in sources.items():
-        timed = apart(_timing.clearing, source, None, time_limit_seconds=300, **options)
-        figures = [f"{timed.peak_mb:.0f}", f"{timed.gap:.0e}", str(timed.rounds)]
-        yield [name, f"{timed.seconds:.3g}", *figures, outcome(timed)]
-
-
-def outcome(*results: Timed) -> str:
-    return "; ".join(sorted({f"{each.status}, {each.verdict}" for each in results}))
+_HOURS = [name for name, recipe in _markets.LOOK_AHEAD.items() if not recipe.outages]
+# Each table's rows, and the built markets that it times unless others are named.
+_TABLES = {
+    Table.LOOK_AHEAD: (_tables.look_ahead, _markets.LOOK_AHEAD),
+    Table.DISPATCH: (_tables.dispatch, _markets.LOOK_AHEAD),
+    Table.ROLLING: (_tables.rolling, _HOURS),
+    Table.LARGE: (_tables.large, _markets.LARGE),
+    Table.SPEED: (_tables.speed, _markets.ONE_PERIOD),
+    Table.DEADLINE: (_tables.deadline, _markets.LOOK_AHEAD),
+}
 
 
 def main(
-    table: Annotated[Table, typer.Argument()] = Table.SPEED,
-    names: Annotated[list[str] | None, typer.Argument(help="Default: every case.")] = None,
-    cases: Annotated[Path | None, typer.Option(help="A folder of further requests.")] = None,
-    judge: Annotated[
-        Path | None, typer.Option(help="A script that takes a request and its clearing as JSON.")
+    table: Annotated[Table, Argument()] = Table.LOOK_AHEAD,
+    names: Annotated[
+        list[str] | None, Argument(help="Default: the table's own markets, and all of --cases.")
     ] = None,
-    baseline: Annotated[bool, typer.Option(help="Time METHOD_FULL and PyPSA too.")] = True,
+    cases: Annotated[
+        Path | None, Option(exists=True, file_okay=False, help="A folder of further requests.")
+    ] = None,
+    against: Annotated[
+        Path | None, Option(exists=True, file_okay=False, help="Time this checkout too.")
+    ] = None,
+    threads: Annotated[int, Option(min=1, help="For this checkout's solves.")] = 1,
+    gap: Annotated[float | None, Option(help="In place of the table's own.")] = None,
+    limit: Annotated[float | None, Option(help="Seconds, in place of the table's own.")] = None,
+    seed: Annotated[int, Option(help="Of the built markets and their moves.")] = _markets.SEED,
+    judge: Annotated[
+        Path | None,
+        Option(exists=True, help="A script that takes a request and its clearing as JSON files."),
+    ] = None,
+    peer: Annotated[bool, Option(help="In `dispatch`, time Egret too.")] = False,
+    baseline: Annotated[bool, Option(help="In `speed`, time METHOD_FULL too.")] = False,
+    baseline_limit: Annotated[
+        float, Option(help="Seconds for each of the baseline's runs.")
+    ] = _tables.LIMIT_SECONDS,
 ) -> None:
-    # As in the server's workers.
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
-    known: Sources = {**(_cases.request_files(cases) if cases else {})}
-    known.update({name: name for name in _cases.BUILT})
-    if unknown := set(names or ()) - set(known):
-        raise typer.BadParameter(f"{sorted(unknown)} not among {list(known)}")
-    sources = {name: known[name] for name in names or known}
-    tables = {f.__name__: f for f in (variants, rolling, deadline, periods, outages)}
-    rows = (
-        speed(sources, judge, baseline) if table is Table.SPEED else tables[table](sources, judge)
+    rows_of, own_names = _TABLES[table]
+    files = _cases.request_files(cases) if cases else {}
+    sources = _markets.RECIPES | files
+    if unknown := [name for name in names or () if name not in sources]:
+        raise typer.BadParameter(f"{', '.join(unknown)} not among {', '.join(sources)}")
+    if against and not (against / "server" / "flexclear_server").is_dir():
+        raise typer.BadParameter(f"{against} is no checkout of flexclear")
+    if peer and not find_spec("egret"):
+        raise typer.BadParameter('--peer needs Egret: pip install -e ".[peer]"')
+    settings = _tables.Settings(
+        threads, gap, limit, seed, against, judge, peer, baseline, baseline_limit
     )
-    for index, row in enumerate(rows):
-        typer.echo(f"| {' | '.join(row)} |" + ("" if index else "\n|" + " --- |" * len(row)))
+    results = []
+    for name in names or dict.fromkeys([*own_names, *files]):
+        typer.echo(name, err=True)
+        for row in rows_of(name, _cases.load(sources[name], seed), settings):
+            if not results:
+                typer.echo(f"| case | {' | '.join(row)} |\n| --- |{' --- |' * len(row)}")
+            typer.echo(f"| `{name}` | {' | '.join(row.values())} |")
+            results.append(row["result"])
+    if any("FAILED" in result for result in results):
+        raise typer.Exit(1)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from typing import Any
 
 import grpc
 import numpy as np
+import psutil
 
 from benchmarks._service import OWN_CONNECTION, market, print_table, serving
 from flexclear import Policy
@@ -55,13 +56,14 @@ def serve_echo(answer: bytes, pipe: Connection) -> None:
 
 
 @contextmanager
-def echoing(answer: RedispatchResponse) -> Iterator[str]:
+def echoing(answer: RedispatchResponse) -> Iterator[tuple[str, int | None]]:
+    """The echo's address and process id."""
     spawn = multiprocessing.get_context("spawn")
     ours, theirs = spawn.Pipe()
     process = spawn.Process(target=serve_echo, args=(answer.SerializeToString(), theirs))
     process.start()
     try:
-        yield ours.recv()
+        yield ours.recv(), process.pid
     finally:
         process.kill()
 
@@ -106,6 +108,15 @@ def round_trips_us(*asks: Callable[[], object]) -> np.ndarray:
     return (
         1e6 * np.array([[timeit.timeit(ask, number=1) for ask in asks] for _ in range(QUERIES)]).T
     )
+
+
+def cpu_us(pid: int | None, ask: Callable[[], object]) -> float:
+    """The processor time that a server spends on one query, which other programs hardly change."""
+    process = psutil.Process(pid)
+    before_seconds = sum(process.cpu_times()[:2])
+    for _ in range(QUERIES):
+        ask()
+    return 1e6 * (sum(process.cpu_times()[:2]) - before_seconds) / QUERIES
 
 
 def local_us(policy: Policy, available_mw: np.ndarray) -> np.ndarray:
@@ -161,10 +172,12 @@ def main() -> None:
         idle, busy = [], []
         with (
             asking(server.address, query) as ask,
-            echoing(ask()) as echo_address,
+            echoing(ask()) as (echo_address, echo_pid),
             asking(echo_address, query) as echo,
         ):
             streamed, echoed = np.median(round_trips_us(ask, echo), axis=1)
+            servers = (server.process.pid, ask), (echo_pid, echo)
+            cpu = np.median([[cpu_us(*each) for each in servers] for _ in range(TURNS)], axis=0)
             for _ in range(TURNS):
                 with solving(server.address, request):
                     busy.append(round_trips_us(ask))
@@ -183,6 +196,7 @@ def main() -> None:
         ["re-dispatch", "µs", "baseline", "µs", "ratio"],
         row("local, median", local, "bare sparse product", product),
         row("streamed, median", streamed, "gRPC echo", echoed),
+        row("streamed, the server's CPU", cpu[0], "gRPC echo", cpu[1]),
         row(
             "streamed beside a solve, p99",
             np.percentile(busy, 99),

@@ -35,8 +35,7 @@ def workers(executor: str, count: int) -> Iterator[Server]:
     with ExitStack() as stack:
         if executor == "Dask":
             cluster = stack.enter_context(closing(DaskCluster()))
-            for _ in range(count):
-                cluster.add_worker()
+            cluster.keep_workers(count)
             server = stack.enter_context(serving("--cluster", cluster.ready().address))
         else:
             server = stack.enter_context(serving("--workers", count))

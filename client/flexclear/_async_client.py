@@ -1,26 +1,39 @@
 """The asyncio client."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Sequence
-from contextlib import aclosing, suppress
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Sequence
+from contextlib import aclosing
 from datetime import datetime
+from os import PathLike
 from typing import Any, Self
 
 import grpc
-from grpc_health.v1.health_pb2 import HealthCheckResponse
+from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 
 from flexclear import _calls
-from flexclear._calls import OnProgress
+from flexclear._calls import ClearingReader, OnProgress
 from flexclear._connection import Attempt, Connection
 from flexclear._credentials import Credentials
-from flexclear._parts import Joiner, Response
-from flexclear._policy import Policy, Redispatch, Telemetry
+from flexclear._dialogue import Dialogue
+from flexclear._policy import Policy
+from flexclear._shared.parts import Joiner, Response
+from flexclear._streams import AsyncRedispatchStream
+from flexclear._watchdog import SILENCE_SECONDS, within_async
 from flexclear.v1.clearing_pb2 import Clearing, Status
 from flexclear.v1.market_service_pb2 import GetClearingRequest, GetRequestResponse
-from flexclear.v1.market_service_pb2_grpc import MarketServiceStub
-from flexclear.v1.redispatch_service_pb2 import GetPolicyRequest, PolicyResponse, WatchPolicyRequest
-from flexclear.v1.redispatch_service_pb2_grpc import RedispatchServiceStub
+from flexclear.v1.operator_service_pb2 import (
+    Action,
+    ListActionsRequest,
+    ListInForceRequest,
+    PublishedClearing,
+    ReinstateClearingRequest,
+    ReinstateClearingResponse,
+    WithdrawClearingRequest,
+)
+from flexclear.v1.redispatch_service_pb2 import GetPolicyRequest, PolicyResponse
 from flexclear.v1.request_pb2 import ClearRequest
+
+__all__ = ["AsyncClient", "AsyncRedispatchStream"]
 
 
 class AsyncClient:
@@ -46,14 +59,16 @@ class AsyncClient:
 
     async def clear(
         self,
-        request: ClearRequest,
+        request: ClearRequest | str | PathLike[str],
         *,
         on_progress: OnProgress | None = None,
         timeout_seconds: float | None = None,
     ) -> Clearing:
+        if isinstance(request, str | PathLike):
+            request = await asyncio.to_thread(_calls.as_request, request)
         request = _calls.repeatable(request, len(self._connection.channels))
         return await self._connection.call_async(
-            lambda at: _read_clearing(_market(at).Clear(request, **at.options), on_progress),
+            lambda at: _read_clearing(at, ClearingReader(request, on_progress)),
             timeout_seconds,
         )
 
@@ -62,7 +77,7 @@ class AsyncClient:
     ) -> Clearing:
         request = GetClearingRequest(clearing_id=clearing_id)
         return await self._connection.call_async(
-            lambda at: _read_clearing(_market(at).GetClearing(request, **at.options), None),
+            lambda at: _read_clearing(at, ClearingReader(request)),
             timeout_seconds,
         )
 
@@ -72,7 +87,7 @@ class AsyncClient:
         request = GetClearingRequest(clearing_id=clearing_id)
         response: GetRequestResponse = await self._connection.call_async(
             lambda at: _first(
-                _market(at).GetRequest(request, **at.options), Joiner[GetRequestResponse]()
+                _calls.market(at).GetRequest(request, **at.options), Joiner[GetRequestResponse]()
             ),
             timeout_seconds,
         )
@@ -86,12 +101,13 @@ class AsyncClient:
         statuses: Sequence[Status.ValueType] = (),
         since: datetime | None = None,
         until: datetime | None = None,
+        clearing_id_prefix: str = "",
         timeout_seconds: float | None = None,
     ) -> AsyncIterator[Clearing]:
-        request = _calls.listing(market_id, request_id, statuses, since, until)
+        request = _calls.listing(market_id, request_id, statuses, since, until, clearing_id_prefix)
         while True:
-            page = await self._connection.call_async(
-                lambda at: _market(at).ListClearings(request, **at.options), timeout_seconds
+            page = await self._unary(
+                lambda at: _calls.market(at).ListClearings, request, timeout_seconds
             )
             for clearing in page.clearings:
                 yield clearing
@@ -110,22 +126,22 @@ class AsyncClient:
         request = GetPolicyRequest(market_id=market_id, clearing_id=clearing_id, period=period)
         response: PolicyResponse = await self._connection.call_async(
             lambda at: _first(
-                _field(at).GetPolicy(request, **at.options), Joiner[PolicyResponse]()
+                _calls.field(at).GetPolicy(request, **at.options), Joiner[PolicyResponse]()
             ),
             timeout_seconds,
         )
         return Policy(response.policy)
 
     async def watch_policy(self, market_id: str) -> AsyncIterator[Policy]:
-        request = WatchPolicyRequest(market_id=market_id)
+        request = _calls.watching(market_id)
         for attempt in self._connection.attempts(None):
             with attempt:
-                call = _field(attempt).WatchPolicy(request, **attempt.options)
+                call = _calls.field(attempt).WatchPolicy(request, **attempt.options)
                 joiner = Joiner[PolicyResponse]()
                 async with aclosing(_parts(call)) as parts:
                     async for part in parts:
                         attempt.succeeded()
-                        if response := joiner.add(part):
+                        if (response := joiner.add(part)) and response.HasField("policy"):
                             yield Policy(response.policy)
                 raise _calls.cut_short()
 
@@ -136,90 +152,100 @@ class AsyncClient:
         clearing_id: str = "",
         period: int | None = None,
         ver_ids: Sequence[str] = (),
-    ) -> "AsyncRedispatchStream":
-        dialogue = _calls.Dialogue(market_id, clearing_id, period, ver_ids)
+        zone_ids: Sequence[str] = (),
+    ) -> AsyncRedispatchStream:
+        dialogue = Dialogue(market_id, clearing_id, period, ver_ids, zone_ids)
         return AsyncRedispatchStream(self._connection, dialogue)
 
+    async def list_in_force(
+        self, market_id: str = "", *, timeout_seconds: float | None = None
+    ) -> list[PublishedClearing]:
+        request = ListInForceRequest(market_id=market_id)
+        response = await self._unary(
+            lambda at: _calls.operator(at).ListInForce, request, timeout_seconds
+        )
+        return list(response.clearings)
+
+    async def withdraw_clearing(
+        self,
+        market_id: str,
+        clearing_id: str,
+        *,
+        reason: str = "",
+        timeout_seconds: float | None = None,
+    ) -> PublishedClearing:
+        request = WithdrawClearingRequest(
+            market_id=market_id, clearing_id=clearing_id, reason=reason
+        )
+        response = await self._unary(
+            lambda at: _calls.operator_change(at).WithdrawClearing, request, timeout_seconds
+        )
+        clearing: PublishedClearing = response.clearing
+        return clearing
+
+    async def reinstate_clearing(
+        self,
+        market_id: str,
+        clearing_id: str,
+        *,
+        reason: str = "",
+        timeout_seconds: float | None = None,
+    ) -> ReinstateClearingResponse:
+        request = ReinstateClearingRequest(
+            market_id=market_id, clearing_id=clearing_id, reason=reason
+        )
+        response: ReinstateClearingResponse = await self._unary(
+            lambda at: _calls.operator_change(at).ReinstateClearing, request, timeout_seconds
+        )
+        return response
+
+    async def list_actions(
+        self, market_id: str = "", *, timeout_seconds: float | None = None
+    ) -> AsyncIterator[Action]:
+        request = ListActionsRequest(market_id=market_id)
+        while True:
+            page = await self._unary(
+                lambda at: _calls.operator(at).ListActions, request, timeout_seconds
+            )
+            for action in page.actions:
+                yield action
+            if not page.next_page_token:
+                return
+            request.page_token = page.next_page_token
+
     async def is_healthy(self, *, timeout_seconds: float | None = 5) -> bool:
-        response = await self._connection.call_async(_calls.check_health, timeout_seconds)
+        response = await self._unary(_calls.health_check, HealthCheckRequest(), timeout_seconds)
         return bool(response.status == HealthCheckResponse.SERVING)
 
-
-class AsyncRedispatchStream:
-    """`RedispatchStream` for asyncio. Use it in an `async with` block."""
-
-    def __init__(self, connection: Connection, dialogue: _calls.Dialogue) -> None:
-        self._connection = connection
-        self._dialogue = dialogue
-        self._lock = asyncio.Lock()
-        self._call: Any = None
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
-
-    async def close(self) -> None:
-        call, self._call = self._call, None
-        if call is not None:
-            call.cancel()
-
-    async def query(self, available_mw: Telemetry) -> Redispatch:
-        async with self._lock:
-            if self._call is not None:
-                with suppress(grpc.RpcError):
-                    return await self._exchange(available_mw)
-            return await self._connection.call_async(lambda at: self._open(at, available_mw), None)
-
-    async def _open(self, attempt: Attempt, available_mw: Telemetry) -> Redispatch:
-        self._dialogue.restart()
-        self._call = _field(attempt).Redispatch(**attempt.options)
-        # A write that fails would hide why the server could not be reached.
-        await self._call.wait_for_connection()
-        return await self._exchange(available_mw)
-
-    async def _exchange(self, available_mw: Telemetry) -> Redispatch:
-        try:
-            # A call that has ended refuses the write, and tells the reader why.
-            with suppress(asyncio.InvalidStateError):
-                await self._call.write(self._dialogue.query(available_mw))
-            while (part := await self._call.read()) is not grpc.aio.EOF:
-                if answer := self._dialogue.answer(part):
-                    return answer
-            raise _calls.cut_short()
-        except BaseException:
-            await self.close()
-            raise
+    async def _unary(
+        self, method: Callable[[Attempt], Any], request: object, timeout_seconds: float | None
+    ) -> Any:
+        return await self._connection.call_async(
+            lambda at: within_async(SILENCE_SECONDS, method(at)(request, **at.options)),
+            timeout_seconds,
+        )
 
 
-def _market(attempt: Attempt) -> Any:
-    return MarketServiceStub(attempt.channel)
-
-
-def _field(attempt: Attempt) -> Any:
-    return RedispatchServiceStub(attempt.channel)
-
-
-async def _parts(call: Any) -> AsyncGenerator[Any, None]:
+async def _parts(
+    call: Any, silence_seconds: Callable[[], float | None] = lambda: SILENCE_SECONDS
+) -> AsyncGenerator[Any, None]:
     """A call's responses. Closing this cancels the call."""
     try:
-        async for part in call:
+        while (part := await within_async(silence_seconds(), call.read())) is not grpc.aio.EOF:
             yield part
     finally:
         call.cancel()
 
 
-async def _read_clearing(call: Any, on_progress: OnProgress | None) -> Clearing:
-    reader = _calls.ClearingReader(on_progress)
-    async with aclosing(_parts(call)) as parts:
+async def _read_clearing(attempt: Attempt, reader: ClearingReader) -> Clearing:
+    async with aclosing(_parts(reader.start(attempt), lambda: reader.silence_seconds)) as parts:
         async for part in parts:
             reader.add(part)
     return reader.result()
 
 
-async def _first(parts: AsyncIterable[Response], joiner: Joiner[Response]) -> Response:
-    wholes = [whole async for part in parts if (whole := joiner.add(part))]
+async def _first(call: Any, joiner: Joiner[Response]) -> Response:
+    wholes = [whole async for part in _parts(call) if (whole := joiner.add(part))]
     if not wholes:
         raise _calls.cut_short()
     return wholes[0]

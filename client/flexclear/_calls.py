@@ -1,26 +1,61 @@
 """What the blocking and the asyncio client share: messages to send, and results from responses."""
 
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from datetime import datetime
+from os import PathLike
 from typing import Any
 
 import grpc
-import numpy as np
-from grpc_health.v1.health_pb2 import HealthCheckRequest
 from grpc_health.v1.health_pb2_grpc import HealthStub
 
 from flexclear._connection import Attempt
 from flexclear._errors import ServiceError
-from flexclear._parts import Joiner
-from flexclear._policy import Redispatch, Telemetry, read_telemetry
-from flexclear.faults import Fault, InvalidInputError
+from flexclear._shared.parts import Joiner
+from flexclear._watchdog import SILENCE_SECONDS
 from flexclear.v1.clearing_pb2 import Clearing, Progress, Status
-from flexclear.v1.market_service_pb2 import ClearResponse, ListClearingsRequest
-from flexclear.v1.redispatch_service_pb2 import RedispatchRequest, RedispatchResponse
+from flexclear.v1.market_service_pb2 import ClearResponse, GetClearingRequest, ListClearingsRequest
+from flexclear.v1.market_service_pb2_grpc import MarketServiceStub
+from flexclear.v1.operator_service_pb2_grpc import OperatorServiceStub
+from flexclear.v1.redispatch_service_pb2 import WatchPolicyRequest
+from flexclear.v1.redispatch_service_pb2_grpc import RedispatchServiceStub
 from flexclear.v1.request_pb2 import ClearRequest
 
 OnProgress = Callable[[Progress], object]
+
+_WATCH_HEARTBEAT_SECONDS = 2
+# The server is silent until all of a request has arrived, which may be over a slow link.
+_UPLOAD_BYTES_PER_SECOND = 250e3
+
+
+def market(attempt: Attempt) -> Any:
+    return MarketServiceStub(attempt.channel)
+
+
+def field(attempt: Attempt) -> Any:
+    return RedispatchServiceStub(attempt.channel)
+
+
+def operator(attempt: Attempt) -> Any:
+    return OperatorServiceStub(attempt.channel)
+
+
+def operator_change(attempt: Attempt) -> Any:
+    attempt.doubt = "it is unknown whether the change was made, and safe to repeat the call"
+    return operator(attempt)
+
+
+def as_request(source: ClearRequest | str | PathLike[str]) -> ClearRequest:
+    """A path is read as `flexclear clear` reads it, and each of its notes becomes a warning."""
+    if not isinstance(source, str | PathLike):
+        return source
+    from flexclear.formats import read_request
+
+    imported = read_request(source)
+    for note in imported.notes:
+        warnings.warn(note, stacklevel=3)
+    return imported.request
 
 
 def repeatable(request: ClearRequest, servers: int) -> ClearRequest:
@@ -35,12 +70,35 @@ def repeatable(request: ClearRequest, servers: int) -> ClearRequest:
 class ClearingReader:
     """Builds a whole clearing from the responses of `Clear` or `GetClearing`."""
 
-    def __init__(self, on_progress: OnProgress | None = None) -> None:
+    def __init__(
+        self, request: ClearRequest | GetClearingRequest, on_progress: OnProgress | None = None
+    ) -> None:
+        self._request = request
         self._on_progress = on_progress
+        self._has_heartbeats = False
+        #: How long the server may take over its next response; None if it sends no heartbeats.
+        self.silence_seconds: float | None = (
+            SILENCE_SECONDS + request.ByteSize() / _UPLOAD_BYTES_PER_SECOND
+        )
         self._joiner = Joiner[ClearResponse]()
         self._clearing = Clearing()
 
+    def start(self, attempt: Attempt) -> Any:
+        request = self._request
+        if isinstance(request, GetClearingRequest):
+            return market(attempt).GetClearing(request, **attempt.options)
+        if request.market_id:
+            remedy = (
+                f"send the same request again under its request_id {request.request_id!r}"
+                if request.request_id
+                else "list the market's clearings"
+            )
+            attempt.doubt = f"it is unknown whether the clearing was stored; to settle it, {remedy}"
+        return market(attempt).Clear(request, **attempt.options)
+
     def add(self, part: ClearResponse) -> None:
+        self._has_heartbeats |= part.WhichOneof("event") is None
+        self.silence_seconds = SILENCE_SECONDS if self._has_heartbeats else None
         if (response := self._joiner.add(part)) is None:
             return
         if response.HasField("period"):
@@ -60,9 +118,13 @@ def cut_short() -> ServiceError:
     return ServiceError(grpc.StatusCode.DATA_LOSS, "the server ended the call without an answer")
 
 
-def check_health(attempt: Attempt) -> Any:
+def health_check(attempt: Attempt) -> Any:
     stub: Any = HealthStub(attempt.channel)
-    return stub.Check(HealthCheckRequest(), **attempt.options)
+    return stub.Check
+
+
+def watching(market_id: str) -> WatchPolicyRequest:
+    return WatchPolicyRequest(market_id=market_id, heartbeat_seconds=_WATCH_HEARTBEAT_SECONDS)
 
 
 def listing(
@@ -71,67 +133,16 @@ def listing(
     statuses: Sequence[Status.ValueType],
     since: datetime | None,
     until: datetime | None,
+    clearing_id_prefix: str,
 ) -> ListClearingsRequest:
-    request = ListClearingsRequest(market_id=market_id, request_id=request_id, statuses=statuses)
-    for field, moment in ((request.since, since), (request.until, until)):
+    request = ListClearingsRequest(
+        market_id=market_id,
+        request_id=request_id,
+        statuses=statuses,
+        clearing_id_prefix=clearing_id_prefix,
+    )
+    for timestamp, moment in ((request.since, since), (request.until, until)):
         if moment:
             # A time without a zone is local, as everywhere in Python; protobuf would take UTC.
-            field.FromDatetime(moment.astimezone())
+            timestamp.FromDatetime(moment.astimezone())
     return request
-
-
-class Dialogue:
-    """One `Redispatch` stream's memory of the ids that are sent only when they change."""
-
-    def __init__(
-        self, market_id: str, clearing_id: str, period: int | None, ver_ids: Sequence[str]
-    ) -> None:
-        self._target = RedispatchRequest(
-            market_id=market_id, clearing_id=clearing_id, period=period
-        )
-        self._given_ver_ids = tuple(ver_ids)
-        self.restart()
-
-    def restart(self) -> None:
-        self._ver_ids: tuple[str, ...] = ()
-        self._generator_ids: tuple[str, ...] = ()
-        self._joiner = Joiner[RedispatchResponse]()
-
-    def query(self, available_mw: Telemetry) -> RedispatchRequest:
-        values, labels = read_telemetry(available_mw)
-        # The wire cannot name no VER, so an empty mapping keeps the last names, all missing.
-        ver_ids = self._given_ver_ids if labels is None else labels or self._ver_ids
-        if values.ndim != 1 or (self._ver_ids and not ver_ids):
-            problem = "must be a mapping by VER id, or one vector in the order of ver_ids"
-            raise InvalidInputError([Fault("available_mw", problem)])
-        self._target.sequence += 1
-        query = RedispatchRequest(available_mw=values.tolist())
-        query.MergeFrom(self._target)
-        if ver_ids != self._ver_ids:
-            if others := [ver for ver in ver_ids if not isinstance(ver, str)]:
-                raise InvalidInputError([Fault("ver_ids", f"{others[0]!r} is not a string")])
-            query.ver_ids.extend(ver_ids)
-            self._ver_ids = ver_ids
-        return query
-
-    def answer(self, part: RedispatchResponse) -> Redispatch | None:
-        """The answer, if `part` is its last."""
-        if (response := self._joiner.add(part)) is None:
-            return None
-        if response.generator_ids or not response.generator_mw:
-            self._generator_ids = tuple(response.generator_ids)
-        return Redispatch(
-            clearing_id=response.clearing_id,
-            period=response.period,
-            generator_ids=self._generator_ids,
-            generator_mw=np.array(response.generator_mw, float),
-            ver_ids=self._ver_ids,
-            accepted_mw=np.array(response.accepted_mw, float),
-            curtailed_mw=np.array(response.curtailed_mw, float),
-            shortfall_mw=np.array(response.shortfall_mw, float),
-            relaxed=response.relaxed,
-            expired=response.expired,
-            missing_ver_ids=tuple(response.missing_ver_ids),
-            unknown_ver_ids=tuple(response.unknown_ver_ids),
-            stale_seconds=response.stale_seconds,
-        )

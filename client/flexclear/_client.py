@@ -1,46 +1,47 @@
 """The blocking client."""
 
-import queue
-import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from datetime import datetime
+from os import PathLike
 from typing import Any, Self
 
 import grpc
-from grpc_health.v1.health_pb2 import HealthCheckResponse
+from grpc_health.v1.health_pb2 import HealthCheckRequest, HealthCheckResponse
 
-from flexclear._calls import (
-    ClearingReader,
-    Dialogue,
-    OnProgress,
-    check_health,
-    cut_short,
-    listing,
-    repeatable,
-)
+from flexclear import _calls
+from flexclear._calls import ClearingReader, OnProgress
 from flexclear._connection import Attempt, Connection
 from flexclear._credentials import Credentials
-from flexclear._parts import Joiner, Response
-from flexclear._policy import Policy, Redispatch, Telemetry
+from flexclear._dialogue import Dialogue
+from flexclear._errors import ServiceError
+from flexclear._policy import Policy
+from flexclear._shared.parts import Joiner, Response
+from flexclear._streams import RedispatchStream
+from flexclear._watchdog import SILENCE_SECONDS, within
 from flexclear.v1.clearing_pb2 import Clearing, Status
 from flexclear.v1.market_service_pb2 import GetClearingRequest, GetRequestResponse
-from flexclear.v1.market_service_pb2_grpc import MarketServiceStub
-from flexclear.v1.redispatch_service_pb2 import (
-    GetPolicyRequest,
-    PolicyResponse,
-    RedispatchRequest,
-    WatchPolicyRequest,
+from flexclear.v1.operator_service_pb2 import (
+    Action,
+    ListActionsRequest,
+    ListInForceRequest,
+    PublishedClearing,
+    ReinstateClearingRequest,
+    ReinstateClearingResponse,
+    WithdrawClearingRequest,
 )
-from flexclear.v1.redispatch_service_pb2_grpc import RedispatchServiceStub
+from flexclear.v1.redispatch_service_pb2 import GetPolicyRequest, PolicyResponse
 from flexclear.v1.request_pb2 import ClearRequest
+
+__all__ = ["Client", "RedispatchStream"]
 
 
 class Client:
     """A connection to a flexclear service, which threads may share.
 
     `server` is HOST:PORT, or several replicas as a list or with commas between; a call that finds
-    one unavailable goes to the next. `server` and `credentials` default to the FLEXCLEAR_*
+    one unavailable, or silent for 14 s, goes to the next.
+    `server` and `credentials` default to the FLEXCLEAR_*
     variables. Calls raise `InvalidInputError` for bad input and `ServiceError` otherwise.
     """
 
@@ -62,23 +63,24 @@ class Client:
 
     def clear(
         self,
-        request: ClearRequest,
+        request: ClearRequest | str | PathLike[str],
         *,
         on_progress: OnProgress | None = None,
         timeout_seconds: float | None = None,
     ) -> Clearing:
         """Clears a market. Look at the result's `status`: an infeasible market is not an error.
 
+        `request` may be the path of any file that `flexclear clear` reads.
         Shortly before `timeout_seconds` the server returns the best secure clearing that it has.
         An exception in `on_progress`, or Ctrl-C, cancels the solve.
         """
-        request = repeatable(request, len(self._connection.channels))
-        return self._read_clearing("Clear", request, on_progress, timeout_seconds)
+        request = _calls.repeatable(_calls.as_request(request), len(self._connection.channels))
+        return self._read_clearing(request, on_progress, timeout_seconds)
 
     def get_clearing(self, clearing_id: str, *, timeout_seconds: float | None = None) -> Clearing:
         """A stored clearing, whole."""
         request = GetClearingRequest(clearing_id=clearing_id)
-        return self._read_clearing("GetClearing", request, None, timeout_seconds)
+        return self._read_clearing(request, None, timeout_seconds)
 
     def get_request(
         self, clearing_id: str, *, timeout_seconds: float | None = None
@@ -87,7 +89,7 @@ class Client:
         request = GetClearingRequest(clearing_id=clearing_id)
 
         def call(attempt: Attempt) -> ClearRequest:
-            parts = MarketServiceStub(attempt.channel).GetRequest(request, **attempt.options)
+            parts = _calls.market(attempt).GetRequest(request, **attempt.options)
             return _first(parts, Joiner[GetRequestResponse]()).request
 
         return self._connection.call(call, timeout_seconds)
@@ -100,18 +102,16 @@ class Client:
         statuses: Sequence[Status.ValueType] = (),
         since: datetime | None = None,
         until: datetime | None = None,
+        clearing_id_prefix: str = "",
         timeout_seconds: float | None = None,
     ) -> Iterator[Clearing]:
         """Summaries of stored clearings, the newest first. `market_id=""` lists only studies.
 
         Pages are fetched as they are needed, each within `timeout_seconds`.
         """
-        request = listing(market_id, request_id, statuses, since, until)
+        request = _calls.listing(market_id, request_id, statuses, since, until, clearing_id_prefix)
         while True:
-            page = self._connection.call(
-                lambda at: MarketServiceStub(at.channel).ListClearings(request, **at.options),
-                timeout_seconds,
-            )
+            page = self._unary(lambda at: _calls.market(at).ListClearings, request, timeout_seconds)
             yield from page.clearings
             if not page.next_page_token:
                 return
@@ -129,23 +129,24 @@ class Client:
         request = GetPolicyRequest(market_id=market_id, clearing_id=clearing_id, period=period)
 
         def call(attempt: Attempt) -> Policy:
-            parts = RedispatchServiceStub(attempt.channel).GetPolicy(request, **attempt.options)
+            parts = _calls.field(attempt).GetPolicy(request, **attempt.options)
             return Policy(_first(parts, Joiner[PolicyResponse]()).policy)
 
         return self._connection.call(call, timeout_seconds)
 
     def watch_policy(self, market_id: str) -> Iterator[Policy]:
         """The policy in force, then each change. To outlast outages, use a `Controller`."""
-        request = WatchPolicyRequest(market_id=market_id)
+        request = _calls.watching(market_id)
         for attempt in self._connection.attempts(None):
             with attempt:
-                stub, joiner = RedispatchServiceStub(attempt.channel), Joiner[PolicyResponse]()
-                with closing(_parts(stub.WatchPolicy(request, **attempt.options))) as parts:
+                call = _calls.field(attempt).WatchPolicy(request, **attempt.options)
+                joiner = Joiner[PolicyResponse]()
+                with closing(_parts(call)) as parts:
                     for part in parts:
                         attempt.succeeded()
-                        if response := joiner.add(part):
+                        if (response := joiner.add(part)) and response.HasField("policy"):
                             yield Policy(response.policy)
-                raise cut_short()
+                raise _calls.cut_short()
 
     def redispatch_stream(
         self,
@@ -154,26 +155,100 @@ class Client:
         clearing_id: str = "",
         period: int | None = None,
         ver_ids: Sequence[str] = (),
-    ) -> "RedispatchStream":
-        """A stream of queries that the server answers. `ver_ids` is the order of their vectors."""
-        return RedispatchStream(self._connection, Dialogue(market_id, clearing_id, period, ver_ids))
+        zone_ids: Sequence[str] = (),
+    ) -> RedispatchStream:
+        """A stream of queries that the server answers. The ids are the order of their vectors."""
+        dialogue = Dialogue(market_id, clearing_id, period, ver_ids, zone_ids)
+        return RedispatchStream(self._connection, dialogue)
+
+    def list_in_force(
+        self, market_id: str = "", *, timeout_seconds: float | None = None
+    ) -> list[PublishedClearing]:
+        """The clearing that a market follows, then the pending ones. By default of every market."""
+        request = ListInForceRequest(market_id=market_id)
+        response = self._unary(lambda at: _calls.operator(at).ListInForce, request, timeout_seconds)
+        return list(response.clearings)
+
+    def withdraw_clearing(
+        self,
+        market_id: str,
+        clearing_id: str,
+        *,
+        reason: str = "",
+        timeout_seconds: float | None = None,
+    ) -> PublishedClearing:
+        """Cancels a pending clearing, or takes the one in force out of force.
+
+        No earlier clearing comes back by itself. The beginning of `clearing_id` is enough.
+        """
+        request = WithdrawClearingRequest(
+            market_id=market_id, clearing_id=clearing_id, reason=reason
+        )
+        clearing: PublishedClearing = self._unary(
+            lambda at: _calls.operator_change(at).WithdrawClearing, request, timeout_seconds
+        ).clearing
+        return clearing
+
+    def reinstate_clearing(
+        self,
+        market_id: str,
+        clearing_id: str,
+        *,
+        reason: str = "",
+        timeout_seconds: float | None = None,
+    ) -> ReinstateClearingResponse:
+        """Publishes a stored clearing of the market again, unless its time is over.
+
+        The result has the `clearing` as it now stands, and `warnings`.
+        """
+        request = ReinstateClearingRequest(
+            market_id=market_id, clearing_id=clearing_id, reason=reason
+        )
+        response: ReinstateClearingResponse = self._unary(
+            lambda at: _calls.operator_change(at).ReinstateClearing, request, timeout_seconds
+        )
+        return response
+
+    def list_actions(
+        self, market_id: str = "", *, timeout_seconds: float | None = None
+    ) -> Iterator[Action]:
+        """Who published, withdrew or reinstated which clearing and when, the latest first."""
+        request = ListActionsRequest(market_id=market_id)
+        while True:
+            page = self._unary(lambda at: _calls.operator(at).ListActions, request, timeout_seconds)
+            yield from page.actions
+            if not page.next_page_token:
+                return
+            request.page_token = page.next_page_token
 
     def is_healthy(self, *, timeout_seconds: float | None = 5) -> bool:
         """Whether the server that answers has a working store and workers."""
-        response = self._connection.call(check_health, timeout_seconds)
+        response = self._unary(_calls.health_check, HealthCheckRequest(), timeout_seconds)
         return bool(response.status == HealthCheckResponse.SERVING)
+
+    def _unary(
+        self, method: Callable[[Attempt], Any], request: object, timeout_seconds: float | None
+    ) -> Any:
+        def call(attempt: Attempt) -> Any:
+            future = method(attempt).future(request, **attempt.options)
+            try:
+                return within(SILENCE_SECONDS, future, future.result)
+            except grpc.FutureCancelledError:
+                raise ServiceError(grpc.StatusCode.CANCELLED, "the client was closed") from None
+            finally:
+                future.cancel()
+
+        return self._connection.call(call, timeout_seconds)
 
     def _read_clearing(
         self,
-        method: str,
         request: ClearRequest | GetClearingRequest,
         on_progress: OnProgress | None,
         timeout_seconds: float | None,
     ) -> Clearing:
         def call(attempt: Attempt) -> Clearing:
-            reader = ClearingReader(on_progress)
-            start: Callable[..., Any] = getattr(MarketServiceStub(attempt.channel), method)
-            with closing(_parts(start(request, **attempt.options))) as parts:
+            reader = ClearingReader(request, on_progress)
+            with closing(_parts(reader.start(attempt), lambda: reader.silence_seconds)) as parts:
                 for part in parts:
                     reader.add(part)
             return reader.result()
@@ -181,71 +256,19 @@ class Client:
         return self._connection.call(call, timeout_seconds)
 
 
-class RedispatchStream:
-    """Queries over one open call, from `Client.redispatch_stream`. Use it in a `with` block.
-
-    A broken call is opened again, on the next replica if need be, and the query is repeated.
-    """
-
-    def __init__(self, connection: Connection, dialogue: Dialogue) -> None:
-        self._connection = connection
-        self._dialogue = dialogue
-        self._lock = threading.Lock()
-        self._call: Any = None
-        self._queries: queue.SimpleQueue[RedispatchRequest | None] = queue.SimpleQueue()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    def close(self) -> None:
-        call, self._call = self._call, None
-        if call is not None:
-            self._queries.put(None)
-            call.cancel()
-
-    def query(self, available_mw: Telemetry) -> Redispatch:
-        """The set points for a mapping by VER id, or for a vector in the order of `ver_ids`."""
-        with self._lock:
-            if self._call is not None:
-                try:
-                    return self._exchange(available_mw)
-                except grpc.RpcError:
-                    pass  # A query changes nothing, so it is safe to ask again.
-            return self._connection.call(lambda at: self._open(at, available_mw), None)
-
-    def _open(self, attempt: Attempt, available_mw: Telemetry) -> Redispatch:
-        self._dialogue.restart()
-        self._queries = queue.SimpleQueue()
-        stub = RedispatchServiceStub(attempt.channel)
-        self._call = stub.Redispatch(iter(self._queries.get, None), **attempt.options)
-        return self._exchange(available_mw)
-
-    def _exchange(self, available_mw: Telemetry) -> Redispatch:
-        try:
-            self._queries.put(self._dialogue.query(available_mw))
-            for part in self._call:
-                if answer := self._dialogue.answer(part):
-                    return answer
-            raise cut_short()
-        except BaseException:
-            # An answer still on its way must never be taken for that of the next query.
-            self.close()
-            raise
-
-
-def _parts(call: Any) -> Generator[Any, None, None]:
+def _parts(
+    call: Any, silence_seconds: Callable[[], float | None] = lambda: SILENCE_SECONDS
+) -> Generator[Any, None, None]:
     """A call's responses. Closing this cancels the call."""
     try:
-        yield from call
+        while (part := within(silence_seconds(), call, lambda: next(call, None))) is not None:
+            yield part
     finally:
         call.cancel()
 
 
-def _first(parts: Iterator[Response], joiner: Joiner[Response]) -> Response:
-    wholes = [whole for part in parts if (whole := joiner.add(part))]
+def _first(call: Any, joiner: Joiner[Response]) -> Response:
+    wholes = [whole for part in _parts(call) if (whole := joiner.add(part))]
     if not wholes:
-        raise cut_short()
+        raise _calls.cut_short()
     return wholes[0]

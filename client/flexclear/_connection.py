@@ -4,23 +4,29 @@ import itertools
 import os
 import time
 from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from types import TracebackType
 from typing import Any, TypeVar
 
 import grpc
 
-from flexclear._addresses import DEFAULT_ADDRESS, Address
-from flexclear._credentials import Credentials, bad_setting, bearer_token, channel_credentials
-from flexclear._errors import ServiceError, translate
+from flexclear._credentials import Credentials, bearer_token, channel_credentials
+from flexclear._errors import ServiceError, may_have_arrived, translate
+from flexclear._shared.addresses import DEFAULT_ADDRESS, Address
+from flexclear._shared.headers import ERROR_BYTES_HEADER, HEARTBEATS_HEADER
+from flexclear._shared.settings import bad_setting
+from flexclear._watchdog import NoAnswerError
+from flexclear.faults import InvalidInputError
 
 _CHANNEL_OPTIONS = [
     ("grpc.max_receive_message_length", -1),
     # Room for thousands of faults. The server sends that many only to a client that says so.
     ("grpc.max_metadata_size", 16 * 2**20),
     ("grpc.absolute_max_metadata_size", 16 * 2**20),
-    # Notice a dead link within 15 s, and a server that is back within a second.
-    ("grpc.keepalive_time_ms", 10_000),
+    # Notice a dead link within 11 s, also between calls, and a server that is back within 1 s.
+    ("grpc.keepalive_time_ms", 6_000),
+    ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.keepalive_timeout_ms", 5_000),
     ("grpc.http2.ping_timeout_ms", 5_000),
     ("grpc.http2.max_pings_without_data", 0),
@@ -30,9 +36,9 @@ _CHANNEL_OPTIONS = [
     ("grpc.min_reconnect_backoff_ms", 3_000),
     ("grpc.use_local_subchannel_pool", 1),
 ]
-ERROR_BYTES_HEADER = "flexclear-max-error-bytes"
 # A far longer timeout, or infinity, overflows in gRPC and ends the call at once.
 _FOREVER_SECONDS = 1e8
+_HEADERS = ((ERROR_BYTES_HEADER, str(8 * 2**20)), (HEARTBEATS_HEADER, "1"))
 
 _Result = TypeVar("_Result")
 
@@ -51,9 +57,7 @@ class Connection:
             raise bad_setting(
                 "token", "would cross the network unencrypted; turn on TLS, or allow_insecure"
             )
-        self.metadata: tuple[tuple[str, str], ...] = ((ERROR_BYTES_HEADER, str(8 * 2**20)),)
-        if token:
-            self.metadata += (("authorization", f"Bearer {token}"),)
+        self._credentials, self._token = credentials, token
         self.channels = []
         for address in self.addresses:
             options = [*_CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(not address.is_loopback))]
@@ -64,33 +68,49 @@ class Connection:
             )
         self.preferred = 0
 
-    def call(self, work: Callable[["Attempt"], _Result], timeout_seconds: float | None) -> _Result:
-        for attempt in self.attempts(timeout_seconds):
+    def metadata(self) -> tuple[tuple[str, str], ...]:
+        """The headers of a new call. A token file is read again, so that it can be rotated."""
+        with suppress(InvalidInputError):  # It may be half written, and the last token then serves.
+            self._token = bearer_token(self._credentials)
+        return (*_HEADERS, ("authorization", f"Bearer {self._token}")) if self._token else _HEADERS
+
+    def call(
+        self,
+        work: Callable[["Attempt"], _Result],
+        timeout_seconds: float | None,
+        first_server: int | None = None,
+    ) -> _Result:
+        for attempt in self.attempts(timeout_seconds, first_server):
             with attempt:
                 return work(attempt)
         raise AssertionError("the last attempt raises")
 
     async def call_async(
-        self, work: Callable[["Attempt"], Awaitable[_Result]], timeout_seconds: float | None
+        self,
+        work: Callable[["Attempt"], Awaitable[_Result]],
+        timeout_seconds: float | None,
+        first_server: int | None = None,
     ) -> _Result:
-        for attempt in self.attempts(timeout_seconds):
+        for attempt in self.attempts(timeout_seconds, first_server):
             with attempt:
                 return await work(attempt)
         raise AssertionError("the last attempt raises")
 
-    def attempts(self, timeout_seconds: float | None) -> Iterator["Attempt"]:
-        """An attempt for each server in turn, beginning with the one that last answered.
+    def attempts(
+        self, timeout_seconds: float | None, first_server: int | None = None
+    ) -> Iterator["Attempt"]:
+        """An attempt for each server in turn, by default beginning with the one that last answered.
 
-        Inside `with attempt:`, an unavailable server passes on to the next attempt. Any other
-        failure is raised, and so is that of all servers in a row.
+        Inside `with attempt:`, a server that is unavailable or silent passes on to the next
+        attempt. Any other failure is raised, and so is that of all servers in a row.
         """
         deadline = None
         if timeout_seconds is not None and timeout_seconds < _FOREVER_SECONDS:
             deadline = time.monotonic() + timeout_seconds
-        failures: list[str] = []
-        for turn in itertools.count(self.preferred):
+        failures: list[ServiceError] = []
+        for turn in itertools.count(self.preferred if first_server is None else first_server):
             if len(failures) == len(self.channels):
-                raise ServiceError(grpc.StatusCode.UNAVAILABLE, "; ".join(failures))
+                raise _together(failures)
             yield Attempt(self, turn % len(self.channels), deadline, failures)
 
 
@@ -99,7 +119,9 @@ class Attempt:
     connection: Connection
     server: int
     deadline: float | None
-    failures: list[str]
+    failures: list[ServiceError]
+    #: For a call that changes something: what to say if it may have arrived, but got no answer.
+    doubt: str = ""
 
     @property
     def channel(self) -> Any:
@@ -108,7 +130,11 @@ class Attempt:
     @property
     def options(self) -> dict[str, Any]:
         seconds = None if self.deadline is None else max(self.deadline - time.monotonic(), 0)
-        return {"timeout": seconds, "metadata": self.connection.metadata}
+        return {"timeout": seconds, "metadata": self.connection.metadata()}
+
+    def at_most(self, seconds: float) -> float:
+        """`seconds`, or what is left until the deadline if that is less."""
+        return seconds if self.deadline is None else min(seconds, self.deadline - time.monotonic())
 
     def succeeded(self) -> None:
         self.connection.preferred = self.server
@@ -125,13 +151,39 @@ class Attempt:
     ) -> bool:
         if error is None:
             self.succeeded()
-        if not isinstance(error, grpc.RpcError):
+        if not isinstance(error, grpc.RpcError | NoAnswerError):
             return False
-        failure = translate(error, str(self.connection.addresses[self.server]))
-        if isinstance(failure, ServiceError) and failure.code is grpc.StatusCode.UNAVAILABLE:
-            self.failures.append(failure.message)
+        failure = self._translate(error)
+        if isinstance(failure, InvalidInputError):
+            raise failure from None
+        self.failures.append(failure)
+        if failure.code in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED):
+            # Calls with a short deadline would otherwise all wait for the same hung server.
+            self.connection.preferred = (self.server + 1) % len(self.connection.channels)
+        if failure.code is grpc.StatusCode.UNAVAILABLE:
             return True
-        raise failure from None
+        raise _together(self.failures) from None
+
+    def _translate(self, error: grpc.RpcError | NoAnswerError) -> InvalidInputError | ServiceError:
+        address = str(self.connection.addresses[self.server])
+        if isinstance(error, grpc.RpcError):
+            failure = translate(error, address)
+            if isinstance(failure, InvalidInputError) or not may_have_arrived(error):
+                return failure
+            code, message = failure.code, failure.message
+        else:
+            time_is_up = self.at_most(1) <= 0
+            code = grpc.StatusCode.DEADLINE_EXCEEDED if time_is_up else grpc.StatusCode.UNAVAILABLE
+            message = f"{address}: {error}"
+        return ServiceError(code, f"{message}; {self.doubt}" if self.doubt else message)
+
+
+def _together(failures: Sequence[ServiceError]) -> ServiceError:
+    """The last failure's code, with all that the servers said and the earliest time to retry."""
+    code = failures[-1].code
+    hints = [each.retry_after_seconds for each in failures if each.code is code]
+    hint_seconds = min((hint for hint in hints if hint is not None), default=None)
+    return ServiceError(code, "; ".join(each.message for each in failures), hint_seconds)
 
 
 def _addresses(server: str | Sequence[str] | None) -> list[Address]:

@@ -1,5 +1,7 @@
 """Failed calls, as exceptions that say what to do."""
 
+import re
+
 import grpc
 from google.rpc import error_details_pb2
 from grpc_status import rpc_status
@@ -23,6 +25,15 @@ class ServiceError(Exception):
 
     def __str__(self) -> str:
         return f"{self.code.name}: {self.message}"
+
+
+def may_have_arrived(error: grpc.RpcError) -> bool:
+    """Whether gRPC itself ended a call that the server may have received and carried out."""
+    return (
+        error.code() in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
+        and rpc_status.from_call(error) is None  # type: ignore[arg-type]
+        and not re.search("failed to connect|resolving|resolution", error.details() or "")
+    )
 
 
 def translate(error: grpc.RpcError, address: str) -> InvalidInputError | ServiceError:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
+from flexclear._extras import require_server
 from flexclear.faults import Fault, InvalidInputError
 
 if TYPE_CHECKING:
@@ -17,12 +18,16 @@ _STOP_SECONDS = 10
 
 
 @contextmanager
-def local(*, workers: int = 1, cluster: str | None = None) -> Iterator["Client"]:
+def local(
+    *, workers: int = 1, cluster: str | None = None, threads: int | None = None
+) -> Iterator["Client"]:
     """A client of a server of its own, on a free loopback port and with a throw-away store.
 
-    The server solves on `workers` processes, or on the Dask scheduler at `cluster`. It answers
-    only this client, and ends with the `with` block or with this program, however that ends.
+    The server solves on `workers` processes, or on the Dask scheduler at `cluster`. Each
+    process uses up to `threads` threads, by default its share of the cores. The server answers only
+    this client, and ends with the `with` block or with this program, however that ends.
     """
+    require_server("flexclear.local")
     token = secrets.token_urlsafe()
     command = [sys.executable, "-P", "-m", "flexclear_server.service.embedded"]
     # Its own session, so that Ctrl-C reaches this program alone, which then stops it in order.
@@ -31,7 +36,7 @@ def local(*, workers: int = 1, cluster: str | None = None) -> Iterator["Client"]
     )
     assert server.stdin and server.stdout
     try:
-        settings = {"workers": workers, "cluster": cluster, "token": token}
+        settings = {"workers": workers, "cluster": cluster, "threads": threads, "token": token}
         print(json.dumps(settings), file=server.stdin, flush=True)
         # Imported while the server starts, since both take a moment.
         from flexclear._client import Client

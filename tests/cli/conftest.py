@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 import flexclear
 from flexclear.formats import write_request
 from flexclear.samples import six_bus
-from flexclear_server.cli import app
+from flexclear_cli import app
 
 
 @pytest.fixture(scope="session")

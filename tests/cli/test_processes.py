@@ -1,23 +1,17 @@
-"""What only a real process shows: start-up, pipes, code pages and a cluster."""
+"""What only a real process shows: start-up, pipes and code pages."""
 
-import io
 import json
 import subprocess
 import sys
-from contextlib import closing
-
-import pandas as pd
-import pytest
 
 from flexclear.formats import write_request
 from flexclear.samples import six_bus
-from tests.service.dask_cluster import DaskCluster
 from tests.service.harness import FLEXCLEAR, environment
 
 
 def test_help_loads_nothing_heavy():
     script = (
-        "import sys\nfrom flexclear_server.cli import app\n"
+        "import sys\nfrom flexclear_cli import app\n"
         "for command in ([], ['demo'], ['clear'], ['compare'], ['sweep'], ['replay'], ['get']):\n"
         "    app([*command, '--help'], standalone_mode=False)\n"
         "print(*sys.modules, file=sys.stderr)"
@@ -48,18 +42,6 @@ def test_a_narrow_code_page_and_a_closed_pipe_spoil_neither_report_nor_exit_stat
         assert any(line.startswith(rb"\u0141") for line in process.stdout)
         process.stdout.close()
     assert process.returncode == 0 and (tmp_path / "out.html").exists()
-
-
-def test_a_replay_runs_on_a_cluster(run, tmp_path):
-    pytest.importorskip("distributed", reason="the extra `cluster` is not installed")
-    (tmp_path / "wind.csv").write_text("time,VER1,VER2\n2030-01-13 06:00,29,1\n")
-    command = ["replay", "six.json", "--actuals", "wind.csv", "--csv"]
-    with closing(DaskCluster()) as cluster:
-        cluster.add_worker()
-        local = run(command).stdout
-        command += ["--cluster", cluster.ready().address]
-        remote = subprocess.check_output([*FLEXCLEAR, *command], env=environment(), text=True)
-    pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(text)) for text in (local, remote)))
 
 
 def test_progress_is_drawn_on_a_terminal_and_keeps_off_standard_output(run, monkeypatch):

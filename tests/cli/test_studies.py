@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from flexclear.samples import six_bus
-from tests.report import markets
+from tests import small_markets as markets
 
 SWEEP = "sweep six.json --vary up-bid --from 4 --to 7"
 REPLAY = "replay six.json --actuals wind.csv"
@@ -54,6 +54,31 @@ def test_replay_compares_policies_and_resumes(run, wind):
     assert "Penalties in $/MWh" in result.stderr and Path("out.html").exists()
 
 
+def test_the_flags_for_portfolios_and_zones_reach_each_study(run, tmp_path):
+    flags = "--portfolios 1 --load-band 0.01"
+    text = " ".join(run("compare six.json --samples 50", flags).stdout.split())
+    assert "alone" in text and "expected beyond bands" in text
+    found = frame(run(SWEEP, flags, "--steps 2 --show-ver P1 --show-ver system --csv"))
+    assert list(found["up_mw:system"]) == pytest.approx([2.5, 2.5])
+    assert list(found["up_mw:P1"]) == pytest.approx(list(found["up_mw"]))
+    rows = ["time,VER1,VER2,system", "2030-01-13 06:00,16,10,252", "2030-01-13 06:30,16,10,253.5"]
+    (tmp_path / "wind.csv").write_text("\n".join(rows))
+    found = frame(run(REPLAY, flags, "--csv --report out.html")).set_index("policy")
+    assert list(found.loc[["surrogate", "plants-alone"], "beyond_band_mwh"]) == [0.5, 0.5]
+
+
+def test_a_replay_may_have_a_load_zone_and_no_ver(run, tmp_path):
+    request = six_bus()
+    request.case.ClearField("vers")
+    request.bids.ClearField("flexibility_bids")
+    request.options.ignore_line_limits = True
+    (tmp_path / "wind.csv").write_text("time,system\n2030-01-13 06:00,252\n2030-01-13 06:30,249")
+    result = run(
+        REPLAY, "--load-band 0.01 --policies lifted --csv --report out.html", request=request
+    )
+    assert list(frame(result)["moved_mwh"]) == pytest.approx([1.5])
+
+
 def test_a_replay_with_an_uncleared_interval_exits_with_1(run, wind):
     request = six_bus()
     request.case.generators[0].initial_mw = 0
@@ -66,9 +91,9 @@ def test_a_replay_with_an_uncleared_interval_exits_with_1(run, wind):
 
 @pytest.mark.parametrize(("command", "most"), [("compare six.json", 4), (SWEEP, 11), (REPLAY, 4)])
 def test_workers_and_cluster_reach_the_server(run, wind, asked_for, command, most):
-    assert run(command, "--workers 64").exit_code == 0
+    assert run(command, "--workers 64 --threads 2").exit_code == 0
     assert run(command, "--cluster tcp://127.0.0.1:8786").exit_code == 0
-    assert asked_for[0] == {"workers": most, "cluster": None}
+    assert asked_for[0] == {"workers": most, "cluster": None, "threads": 2}
     assert asked_for[1]["cluster"] == "tcp://127.0.0.1:8786"
 
 
@@ -78,12 +103,16 @@ def test_workers_and_cluster_reach_the_server(run, wind, asked_for, command, mos
         ("compare six.json --policy lifted", "--policy"),
         ("compare six.json --market-id north", "--market-id"),
         ("compare six.json --workers 2 --cluster tcp://127.0.0.1:8786", "--workers"),
-        (f"{SWEEP} --id G1 --show-ver G2", "--id: the case has no VER 'G1'\nerror: --show-ver"),
+        (
+            f"{SWEEP} --id G1 --show-ver G2",
+            "--id: the case has no VER or portfolio 'G1'\nerror: --show-ver",
+        ),
         ("sweep six.json --vary ramp-scale --from -1 --to 1", "--from, --to"),
         ("sweep six.json --vary up-bid --from 0 --to inf", "finite"),
         ("replay six.json", "--actuals"),
         ("replay six.json --actuals absent.csv", "absent.csv"),
         (f"{REPLAY} --policies surrogate,best", "'best'"),
+        (f"{REPLAY} --uncertain-load", "--uncertain-load: not with --actuals"),
         (f"{REPLAY} --periods 2", "needs rows from"),
         (f"{REPLAY} --checkpoint wind.csv", "no checkpoint"),
         (f"{REPLAY} --checkpoint absent/progress.jsonl", "cannot be used"),
@@ -95,7 +124,7 @@ def test_bad_input_exits_with_2_before_any_solve(run, wind, asked_for, arguments
     assert words in result.stderr
 
 
-def test_a_replay_needs_a_ver(run, wind):
+def test_a_replay_needs_a_ver_or_a_load_zone(run, wind):
     request = six_bus()
     request.case.ClearField("vers")
     request.bids.ClearField("flexibility_bids")

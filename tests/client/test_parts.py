@@ -2,7 +2,7 @@
 
 import pytest
 
-from flexclear._parts import Joiner, split
+from flexclear._shared.parts import Joiner, split
 from flexclear.samples import six_bus
 from flexclear.v1.market_service_pb2 import ClearResponse, GetRequestResponse
 

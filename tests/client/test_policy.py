@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flexclear import InvalidInputError, Policy
+from flexclear import InvalidInputError, Policy, _sparse
 from flexclear.v1 import policy_pb2
 
 
@@ -129,3 +129,18 @@ def test_neither_the_policy_nor_the_input_is_changed():
     assert math.isnan(available[0]) and POLICY.generator_mw.tolist() == [100, 50]
     with pytest.raises(ValueError, match="read-only"):
         POLICY.ceiling_mw[0] = 1000
+
+
+@pytest.mark.parametrize("has_scipy", [True, False])
+@pytest.mark.parametrize("entries", [0, 50, 1500, 20_000])
+def test_every_way_to_multiply_gives_the_same_product(monkeypatch, has_scipy, entries):
+    monkeypatch.setattr(_sparse, "_has_scipy", lambda: has_scipy)
+    random, dense = np.random.default_rng(0), np.zeros((200, 400))
+    rows, columns = np.divmod(random.choice(dense[:150].size, entries, replace=False), 400)
+    dense[rows, columns] = values = random.normal(size=entries)
+    matrix, batch = (
+        _sparse.SparseMatrix(rows, columns, values, dense.shape),
+        random.random((3, 400)),
+    )
+    assert matrix.times(batch) == pytest.approx(batch @ dense.T)
+    assert matrix.times(batch[0]) == pytest.approx(dense @ batch[0])

@@ -38,9 +38,21 @@ def with_options(request, **options):
 
 
 def random_market(
-    seed, *, periods=1, minutes=15, quadratic=False, islands=1, storage=0, outages=0, vers=3
+    seed,
+    *,
+    periods=1,
+    minutes=15,
+    quadratic=False,
+    islands=1,
+    storage=0,
+    outages=0,
+    vers=3,
+    features=(),
 ):
-    """Each island is a ring of six buses with chords, taps and one phase shifter."""
+    """Each island is a ring of six buses with chords, taps and one phase shifter.
+
+    `features` are functions of `tests.engine.features`.
+    """
     rng, request = np.random.default_rng(seed), ClearRequest()
     case = request.case
     case.periods, case.interval_minutes = periods, minutes
@@ -57,6 +69,8 @@ def random_market(
         lines = rng.choice([6, 7, 8], 1 + index % 2, replace=False)
         case.contingencies.add(id=f"C{index}", line_ids=[case.lines[i].id for i in lines])
     _set_limits(case, rng)
+    for add_feature in features:
+        add_feature(request, rng)
     return request
 
 

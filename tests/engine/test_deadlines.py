@@ -6,8 +6,8 @@ import highspy
 import pytest
 
 from flexclear.v1 import clearing_pb2 as result
-from flexclear_server.engine import CancelledError, clear
-from flexclear_server.solve import budget, highs
+from flexclear_server.engine import CancelledError, budget, clear
+from flexclear_server.engine.backends import highs
 from tests.engine.markets import random_market, seeds, with_options
 from tests.engine.physics import breaches
 

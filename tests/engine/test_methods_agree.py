@@ -5,6 +5,7 @@ import pytest
 from flexclear.v1.clearing_pb2 import STATUS_OPTIMAL
 from flexclear.v1.options_pb2 import Options
 from flexclear_server.engine import clear
+from tests.engine.features import curves_by_period, flowgates, link, portfolio, reserves, zone
 from tests.engine.markets import random_market, seeds, with_options
 from tests.engine.physics import breaches
 
@@ -21,6 +22,11 @@ FEATURES = {
     "outages": ({"outages": 2}, {}),
     "storage": ({"periods": 3, "storage": 2}, {}),
     "everything": ({"periods": 2, "storage": 1, "outages": 2, "quadratic": True}, {}),
+    "portfolio": ({"features": [portfolio], "outages": 1}, {}),
+    "symmetric portfolio": ({"features": [portfolio]}, {"symmetric_ranges": True}),
+    "links": ({"islands": 2, "vers": 1, "features": [link]}, {}),
+    "flowgates": ({"periods": 2, "outages": 1, "features": [flowgates]}, {}),
+    "reserves": ({"periods": 2, "features": [reserves, curves_by_period]}, {}),
 }
 
 
@@ -28,7 +34,9 @@ def score(request, clearing):
     """What the mode minimises."""
     if request.options.mode <= Options.MODE_DISPATCH_ONLY:
         return clearing.objective
-    return -sum(ver.down_mw + ver.up_mw for period in clearing.periods for ver in period.vers)
+    members = {name for portfolio in request.case.portfolios for name in portfolio.ver_ids}
+    awards = [award for period in clearing.periods for award in (*period.vers, *period.portfolios)]
+    return -sum(award.down_mw + award.up_mw for award in awards if award.id not in members)
 
 
 def agreed_score(request):
@@ -55,7 +63,18 @@ def test_methods_agree_and_policies_rank(feature, mode, seed):
 
 
 @seeds(1)
-@pytest.mark.parametrize("feature", ["plain", "segmented", "islands", "ramps", "everything"])
+@pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.parametrize("objective", ["OBJECTIVE_QP", "OBJECTIVE_LP"])
+def test_methods_agree_on_portfolios_and_zones_beside_everything_else(objective, policy, seed):
+    features = [portfolio, zone, link, reserves]
+    market = random_market([seed, 3], periods=2, outages=1, quadratic=True, features=features)
+    agreed_score(with_options(market, objective=objective, policy=policy))
+
+
+@seeds(1)
+@pytest.mark.parametrize(
+    "feature", ["plain", "segmented", "islands", "ramps", "everything", "links", "reserves"]
+)
 def test_range_searches_keep_the_cheapest_dispatch_cost(feature, seed):
     shape, options = FEATURES[feature]
     request = with_options(random_market(seed, **shape), **options)

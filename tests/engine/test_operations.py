@@ -93,27 +93,6 @@ def test_a_low_forecast_that_nothing_can_cover_is_the_conflict():
     assert listed(clear(request).conflicts) == [(Violation.KIND_UNCOVERED_LOW_FORECAST, "W", 0, 15)]
 
 
-@seeds(4)
-def test_widening_the_conflicts_lets_the_market_clear(seed):
-    request = random_market(seed, periods=2, outages=1)
-    for line in request.case.lines:
-        line.limit_mw = line.emergency_limit_mw = 2
-    conflicts, case = clear(request).conflicts, request.case
-    assert conflicts
-    items = {item.id: item for item in (*case.lines, *case.vers, *case.generators)}
-    for conflict in conflicts:
-        item, mw = items[conflict.id], conflict.mw + 1e-4
-        if conflict.kind == Violation.KIND_LINE_OVERLOAD:
-            item.limit_mw = item.emergency_limit_mw = max(item.limit_mw, 2 + mw)
-        elif conflict.kind == Violation.KIND_RAMP:
-            item.ramp_up_mw_per_minute += mw / case.interval_minutes
-            item.ramp_down_mw_per_minute += mw / case.interval_minutes
-        else:
-            t = conflict.period
-            item.lower_mw[t] = min(item.lower_mw[t] + mw, item.forecast_mw[t])
-    assert clear(request).status == result.STATUS_OPTIMAL
-
-
 @methods
 def test_a_shortage_is_priced_at_its_penalty_and_never_called_secure(method):
     request = copper_plate([90, 120, 20], {"price": 10, "min_mw": 30, "max_mw": 100}, minutes=30)
@@ -144,7 +123,7 @@ def test_with_penalties_a_hard_hour_clears_alike_on_both_methods(policy, seed):
     assert (generated.status, full.status) == (result.STATUS_RELAXED,) * 2
     assert generated.objective == pytest.approx(full.objective, rel=2e-6)
     relaxed = {each.id for period in generated.periods for each in period.relaxations}
-    assert all(breach.split()[1] in relaxed for breach in breaches(request, generated))
+    assert all(relaxed.intersection(breach.split()) for breach in breaches(request, generated))
 
 
 def test_penalties_that_are_not_needed_change_nothing():
@@ -207,6 +186,10 @@ def test_a_final_level_out_of_reach_is_the_conflict():
 @seeds(3)
 def test_the_reported_levels_are_the_extremes_over_all_sequences(seed):
     request = random_market(seed, periods=3, storage=2)
+    # With the generators' reserve at a price, the stores must hold some.
+    for unit in request.case.generators:
+        offer = request.bids.reserve_offers.add(resource_id=unit.id)
+        offer.up.linear = offer.down.linear = 5
     clearing = clear(request)
     outputs_mw = [corners(period.policy)[1] for period in clearing.periods]
     for s in range(2):

@@ -7,6 +7,7 @@ from scipy.optimize import linprog
 from flexclear.v1.clearing_pb2 import STATUS_OPTIMAL
 from flexclear_server.engine import clear
 from flexclear_server.market.curves import Curve
+from tests.engine.features import flowgates, link, portfolio, reserves, zone
 from tests.engine.markets import random_market, seeds, with_options
 
 STEP_MW = 0.02
@@ -141,6 +142,55 @@ def test_a_reserve_price_is_what_one_more_mw_of_free_reserve_saves(variant, seed
                 assert_is_slope(-price, request, clearing, gift)
 
 
+@seeds(1)
+@variants
+def test_the_prices_of_bands_products_links_and_interfaces_are_slopes(variant, seed):
+    request, clearing = cleared(
+        seed, variant, features=[portfolio, zone, link, reserves, flowgates]
+    )
+    period = clearing.periods[0]
+    band, cable, cut = period.load_zones[0], period.dc_links[0], period.interfaces[0]
+
+    def shifting(items, index, **signs):
+        def change(changed, mw):
+            for field, sign in signs.items():
+                getattr(getattr(changed.case, items)[index], field)[0] += sign * mw
+
+        return change
+
+    for price, change in (
+        (band.down_price, shifting("load_zones", 0, down_mw=1)),
+        (band.up_price, shifting("load_zones", 0, up_mw=1)),
+        (period.reserve_products[0].price, shifting("reserve_products", 0, required_mw=1)),
+        (period.reserve_products[1].price, shifting("reserve_products", 1, required_mw=1)),
+        (-cable.shadow_price, shifting("dc_links", 0, max_mw=1, min_mw=-1)),
+        (-cut.shadow_price, shifting("interfaces", 0, forward_limit_mw=1, reverse_limit_mw=1)),
+    ):
+        assert_is_slope(price, request, clearing, change)
+    assert band.down_price + band.up_price > 1 and period.reserve_products[0].price > 0.5
+
+
+@seeds(1)
+@variants
+def test_a_portfolio_and_its_members_pay_what_a_deeper_fall_costs(variant, seed):
+    """A lower bound of the total raises ρ, and with it the fall for the same members' ranges."""
+    request, clearing = cleared(seed, variant, features=[portfolio])
+    period, (fleet,) = clearing.periods[0], request.case.portfolios
+    apart_mw = sum(ver.forecast_mw[0] - ver.lower_mw[0] for ver in request.case.vers[:2])
+    used = sum(ver.down_mw for ver in period.vers[:2]) / apart_mw
+    award, bid = period.portfolios[0], request.bids.flexibility_bids[-1]
+
+    def deeper(changed, mw):
+        changed.case.portfolios[0].lower_mw[0] -= mw
+
+    assert_is_slope((award.down_price - bid.down.linear) * used, request, clearing, deeper)
+    ceilings_mw = sum(ver.ceiling_mw for ver in period.vers[:2]), fleet.upper_mw[0]
+    if award.up_mw > STEP_MW and award.ceiling_mw < min(ceilings_mw) - STEP_MW:
+        assert award.up_price == pytest.approx(bid.up.linear, abs=CENT)
+    paid = award.down_price * award.down_mw + award.up_price * award.up_mw
+    assert award.payment.flexibility == pytest.approx(-paid * request.case.interval_minutes / 60)
+
+
 def test_the_congestion_parts_are_what_line_limits_add():
     request = random_market(1)
     free, bound = (clear(with_options(request, ignore_line_limits=v)) for v in (True, False))
@@ -163,12 +213,14 @@ def test_the_congestion_parts_are_what_line_limits_add():
 @seeds(2)
 @variants
 def test_the_money_balances(variant, seed):
-    _, clearing = cleared(seed, variant, periods=2, storage=1, outages=1, islands=2, vers=2)
+    features = [portfolio, zone, link, reserves] if seed % 2 else []
+    shape = {"periods": 2, "storage": 1, "outages": 1, "islands": 2, "vers": 2}
+    _, clearing = cleared(seed, variant, features=features, **shape)
     for kind in ("energy", "flexibility"):
         for period in clearing.periods:
             totals = {f.name: getattr(v, kind) for f, v in period.settlement.ListFields()}
             assert sum(totals.values()) == pytest.approx(0, abs=CENT)
-            for party in ("generators", "vers", "loads"):
+            for party in totals.keys() - {"storage", "congestion_rent", "over_generation"}:
                 paid = sum(getattr(award.payment, kind) for award in getattr(period, party))
                 assert paid == pytest.approx(totals[party])
         overall = sum(getattr(period.settlement.vers, kind) for period in clearing.periods)

@@ -3,6 +3,7 @@
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from flexclear.faults import InvalidInputError
@@ -79,3 +80,23 @@ def dispatch(request):
     clearing = clear(request)
     assert clearing.status == STATUS_OPTIMAL, clearing.message
     return clearing
+
+
+def flows_mw(period):
+    return {line.id: line.flow_mw for line in period.lines}
+
+
+def power_flow_mw(case, injections_mw):
+    """The DC flow on each line, for injections by bus id that add up to 0."""
+    buses = [bus.id for bus in case.buses]
+    incidence = np.array(
+        [[(bus == line.from_bus) - (bus == line.to_bus) for bus in buses] for line in case.lines]
+    )
+    mw_per_radian = np.array(
+        [case.base_mva / (x.reactance_pu * (x.tap_ratio or 1)) for x in case.lines]
+    )
+    shifted_mw = mw_per_radian * np.radians([line.phase_shift_degrees for line in case.lines])
+    net_mw = [injections_mw.get(bus, 0) for bus in buses] + incidence.T @ shifted_mw
+    angles = np.linalg.lstsq(incidence.T * mw_per_radian @ incidence, net_mw)[0]
+    flows = mw_per_radian * (incidence @ angles) - shifted_mw
+    return dict(zip((line.id for line in case.lines), flows, strict=True))

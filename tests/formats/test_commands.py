@@ -8,8 +8,8 @@ from typer.testing import CliRunner
 
 from flexclear.formats import ImportOptions, to_json
 from flexclear.samples import six_bus
-from flexclear_server.cli import app
-from flexclear_server.cli.flags import ImportFlags
+from flexclear_cli import app
+from flexclear_cli.flags import ImportFlags
 from tests.formats.helpers import TRIANGLE, edited, written
 
 
@@ -89,20 +89,6 @@ def test_a_broken_series_is_one_fault_in_its_own_table(case, rows, fault):
     assert f"generators_by_period.csv, {fault}" in error
 
 
-@pytest.mark.parametrize(
-    ("name", "text", "cause"),
-    [
-        ("uc.json", '{"time_periods": 1, "thermal_generators": {}}', "is a PGLib-UC instance"),
-        ("net.json", '{"_module": "pandapower.auxiliary"}', "is a saved pandapower network"),
-        ("result.json", '{"id": "c", "status": "STATUS_OPTIMAL"}', "is a clearing"),
-        ("grid.RAW", "0, 100, 33", "is a PSS/E file"),
-    ],
-)
-def test_a_file_of_another_kind_is_named_as_such(tmp_path, name, text, cause):
-    result = run("import", written(tmp_path, name, text))
-    assert result.exit_code == 2 and f"{name}: {cause}" in result.stderr
-
-
 def test_every_import_option_is_a_flag():
     assert [f.name for f in fields(ImportFlags)] == [f.name for f in fields(ImportOptions)]
 
@@ -110,7 +96,7 @@ def test_every_import_option_is_a_flag():
 @pytest.mark.parametrize(
     ("modules", "barred"),
     [
-        ("flexclear_server.cli.files", {"numpy", "pandas", "openpyxl"}),
+        ("flexclear_cli.files", {"numpy", "pandas", "openpyxl"}),
         ("flexclear.formats, flexclear.tables", {"flexclear_server", "pyomo", "highspy", "pypsa"}),
     ],
 )

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from flexclear.faults import InvalidInputError
 from flexclear.formats import ImportOptions, RtsGmlc
 from flexclear.v1.clearing_pb2 import STATUS_OPTIMAL
 from flexclear_server.engine import clear
-from flexclear_server.market.validation import request_faults
+from flexclear_server.intake.validation import request_faults
 from tests.formats.helpers import edited, faults, has_note, published, read, written
 from tests.shared import SHARED, needs_shared, read_shared
 
@@ -18,7 +19,7 @@ START = "2020-01-03 12:00"
 UNIT_HEADER = (
     "GEN UID,Bus ID,Unit Type,Fuel,PMax MW,PMin MW,Ramp Rate MW/Min,Min Down Time Hr,"
     "Min Up Time Hr,Start Heat Cold MBTU,Non Fuel Start Cost $,Fuel Price $/MMBTU,"
-    "Output_pct_0,Output_pct_1,Output_pct_2,HR_avg_0,HR_incr_1,HR_incr_2"
+    "Output_pct_0,Output_pct_1,Output_pct_2,HR_avg_0,HR_incr_1,HR_incr_2,Category"
 )
 
 
@@ -61,16 +62,23 @@ def small(tmp_path):
     (tmp_path / "Series").mkdir()
     wind_mw = np.clip(40 + np.random.default_rng(0).normal(0, 1, 4 * 288).cumsum(), 0, 100)
     files = {
-        "bus.csv": "Bus ID,MW Load,Area\n1,10,7\n2,30,7",
+        "bus.csv": "Bus ID,MW Load,Area,lat,lng\n1,10,7,33.5,-113\n2,30,7,,",
+        "dc_branch.csv": "UID,From Bus,To Bus,MW Load\nDC,1,2,25",
+        "reserves.csv": "Reserve Product,Timeframe (sec),Eligible Regions,"
+        "Eligible Device SubCategories,Direction\n"
+        'Spin_Up,600,"(7,8)","(Oil CT,Wind)",Up\nReg_Up,300,7,(Oil CT),Up',
         "branch.csv": "UID,From Bus,To Bus,X,Cont Rating,STE Rating,Tr Ratio\nA,1,2,0.1,400,500,0",
-        "gen.csv": f"{UNIT_HEADER}\nT,1,CT,Oil,400,40,9,1,2,50,7,2,0.1,1,NA,12000,9000,NA\n"
-        "W,2,WIND,Wind,100,0,0,0,0,0,0,0,0,0,NA,0,0,NA",
+        "gen.csv": f"{UNIT_HEADER}\nT,1,CT,Oil,400,40,9,1,2,50,7,2,0.1,1,NA,12000,9000,NA,Oil CT\n"
+        "W,2,WIND,Wind,100,0,0,0,0,0,0,0,0,0,NA,0,0,NA,Wind",
         "timeseries_pointers.csv": "Simulation,Category,Object,Parameter,Data File\n"
         "DAY_AHEAD,Area,7,MW Load,../SERIES/load.csv\n"
-        "REAL_TIME,Area,7,MW Load,../SERIES/absent.csv\n"
+        "REAL_TIME,Area,7,MW Load,../SERIES/demand.csv\n"
+        "DAY_AHEAD,Reserve,Spin_Up,Requirement,../SERIES/spin.csv\n"
         "DAY_AHEAD,Generator,W,PMax MW,../SERIES/plan.csv\n"
         "REAL_TIME,Generator,W,PMax MW,../SERIES/wind.csv",
         "../Series/load.csv": series(7, 24, 200 + np.arange(96)),
+        "../Series/demand.csv": series(7, 288, 199.5 + (np.arange(4 * 288) + 0.5) / 12 + wind_mw),
+        "../Series/spin.csv": series("Spin_Up", 24, np.arange(96)),
         "../Series/plan.csv": series("W", 24, [50] * 96),
         "../Series/wind.csv": series("W", 288, wind_mw),
     }
@@ -85,8 +93,56 @@ def test_a_folder_gives_loads_costs_and_commitment(small):
     assert [list(load.demand_mw) for load in case.loads] == [[65, 65.25], [195, 195.75]]
     assert (cost.constant, cost.blocks[0].price) == approx((40 * (24 - 18), 18))
     assert case.generators[0].commitment.startup_cost == 107
-    assert has_note(imported, "absent.csv")
+    assert [(bus.area, bus.x, bus.HasField("y")) for bus in case.buses] == [
+        ("7", -113, True),
+        ("7", 0, False),
+    ]
+    assert (case.dc_links[0].min_mw, case.dc_links[0].max_mw) == ([-25], [25])
+    assert not case.reserve_products and not case.load_zones
     assert clear(imported.request).status == STATUS_OPTIMAL
+
+
+def test_blank_start_up_cells_count_as_zero(small):
+    path = small / "SourceData" / "gen.csv"
+    path.write_text(edited(path.read_text(), ("1,2,50,7,", "1,,NA,,")))
+    imported = read(small, start_time=START)
+    commitment = imported.request.case.generators[0].commitment
+    assert (commitment.startup_cost, commitment.min_up_minutes, commitment.min_down_minutes) == (
+        0,
+        0,
+        60,
+    )
+    assert has_note(imported, "Blank start-up cells", "T")
+
+
+def test_spinning_reserves_are_taken_on_request(small):
+    imported = read(small, start_time=START, periods=2, reserves=True)
+    (product,) = imported.request.case.reserve_products
+    assert (product.id, product.response_minutes, product.resource_ids) == ("Spin_Up", 10, ["T"])
+    assert product.required_mw == [60, 61]
+    assert has_note(imported, "Left out reserves", "Reg_Up")
+
+
+def test_a_series_that_is_not_asked_for_may_be_absent(small):
+    for name in ("demand.csv", "spin.csv"):
+        (small / "Series" / name).unlink()
+    assert read(small, start_time=START).request.case.loads
+    assert faults(small, start_time=START, reserves=True)[0].endswith("spin.csv is absent")
+    with pytest.raises(InvalidInputError, match=r"demand\.csv is absent"):
+        RtsGmlc(small).load_actual_mw()
+
+
+def test_uncertain_load_is_forecast_from_its_last_error(small):
+    data = RtsGmlc(small)
+    case = data.request(
+        ImportOptions(start_time=START, interval_minutes=5), uncertain_load=True
+    ).request.case
+    (zone,) = case.load_zones
+    assert (zone.id, zone.load_ids) == ("7", ["D1", "D2"])
+    # The error is a random walk with steps of 1 MW, and the day-ahead load rises 1 MW an hour.
+    last_mw = data.load_actual_mw().loc["2020-01-03 11:55Z", "7"]
+    assert sum(load.demand_mw[0] for load in case.loads) == approx(last_mw + 1 / 12, abs=0.5)
+    assert [*zone.down_mw, *zone.up_mw] == approx([1.96, 1.96], abs=0.6)
 
 
 def test_short_periods_interpolate_and_long_ones_average(small):
@@ -100,14 +156,16 @@ def test_short_periods_interpolate_and_long_ones_average(small):
     assert total_mw(120) == approx([260.5, 262.5])
 
 
-def test_forecasts_use_the_last_output_before_the_start_and_nothing_after(small):
-    path = small / "Series" / "wind.csv"
+@pytest.mark.parametrize("actuals", ["wind.csv", "demand.csv"])
+def test_forecasts_use_the_last_actual_before_the_start_and_nothing_after(small, actuals):
+    path = small / "Series" / actuals
     lines, known = path.read_text().split("\n"), 1 + 2 * 288 + 144
 
     def request_if_changed_from(row):
         changed = [line.rpartition(",")[0] + ",99" for line in lines[row:]]
         path.write_text("\n".join(lines[:row] + changed))
-        return read(small, start_time=START, periods=100, interval_minutes=5).request
+        options = ImportOptions(start_time=START, periods=100, interval_minutes=5)
+        return RtsGmlc(small).request(options, uncertain_load=True).request
 
     original = request_if_changed_from(len(lines))
     assert request_if_changed_from(known) == original
@@ -169,13 +227,28 @@ def test_rts_gmlc_agrees_with_its_matpower_case(rts):
 
 
 @needs_shared
-def test_rts_gmlc_wind_falls_inside_its_bounds_about_as_often_as_stated(rts):
+def test_rts_gmlc_clears_with_its_dc_line_and_spinning_reserves(rts):
+    request = rts.request(ImportOptions(start_time="2020-07-15 14:00", reserves=True)).request
+    clearing = clear(request)
+    assert clearing.status == STATUS_OPTIMAL
+    (period,) = clearing.periods
+    assert [link.id for link in period.dc_links] == ["DC1"]
+    assert [product.id for product in period.reserve_products] == [f"Spin_Up_R{n}" for n in "123"]
+
+
+@needs_shared
+def test_rts_gmlc_wind_and_load_fall_inside_their_bounds_about_as_often_as_stated(rts):
     actual, inside = rts.wind_actual_mw(), []
+    load, load_inside = rts.load_actual_mw(), []
     assert (len(actual), len(rts.wind_day_ahead_mw())) == (366 * 288, 366 * 24)
     for step in range(250):
         start = datetime(2020, 2, 1) + timedelta(hours=31 * step)
         options = ImportOptions(start_time=start, interval_minutes=5)
         row = actual.loc[f"{start}Z"]
-        vers = rts.request(options).request.case.vers
+        case = rts.request(options, uncertain_load=True).request.case
+        vers, demand_mw = case.vers, {each.id: each.demand_mw[0] for each in case.loads}
+        for zone in case.load_zones:
+            error_mw = load.loc[f"{start}Z", zone.id] - sum(map(demand_mw.get, zone.load_ids))
+            load_inside.append(-zone.down_mw[0] <= error_mw <= zone.up_mw[0])
         inside += [ver.lower_mw[0] <= row[ver.id] <= ver.upper_mw[0] for ver in vers]
-    assert np.mean(inside) == approx(0.95, abs=0.025)
+    assert [np.mean(inside), np.mean(load_inside)] == approx([0.95, 0.95], abs=0.025)

@@ -27,6 +27,13 @@ def test_any_encoding_gzipped_or_not(tmp_path, encoding, pack):
     assert read(written(tmp_path, "r", pack(text.encode(encoding)))).request == request
 
 
+def test_a_forgotten_reactance_is_noted_as_a_tie(tmp_path):
+    document = json.loads(to_json(six_bus()))
+    del document["case"]["lines"][0]["reactance_pu"]
+    (note,) = read(written(tmp_path, "r.json", json.dumps(document))).notes
+    assert note.startswith("No reactance") and note.endswith("1-2.")
+
+
 def test_what_is_written_is_standard_json():
     assert json_format.Parse(to_json(six_bus()), type(six_bus())()) == six_bus()
 

@@ -12,8 +12,9 @@ from google.protobuf.descriptor import FieldDescriptor as Type
 
 from flexclear.faults import InvalidInputError
 from flexclear.formats import write_request
-from flexclear.formats._layout import headers, settings
+from flexclear.formats._layout import lists, settings, tables
 from flexclear.samples import six_bus
+from flexclear.v1.case_pb2 import Portfolio
 from flexclear.v1.request_pb2 import ClearRequest
 from tests.formats.helpers import edited, faults, has_note, read, written
 from tests.shared import needs_shared, read_shared, shared_cases
@@ -27,7 +28,8 @@ ODD_NUMBERS = [0.1 + 0.2, 1.234, 1234.0, 1e-300, -1e22, 123456789.12345679, -2.5
 def fill(message, draw, sparse):
     """Sets every field that the descriptors have, or if `sparse` some, defaults included."""
     for field in message.DESCRIPTOR.fields:
-        is_key = field is message.DESCRIPTOR.fields[0] and field.type == Type.TYPE_STRING
+        is_first = field is message.DESCRIPTOR.fields[0]
+        is_key = field.type == Type.TYPE_STRING and (is_first or field.name == "resource_id")
         if sparse and draw.random() < 0.4 and not is_key and not field.name.endswith("bus"):
             continue
         count, target = draw.choice([1, 3]), getattr(message, field.name)
@@ -71,16 +73,71 @@ def test_every_field_reads_back_unchanged(tmp_path, name, seed):
 @needs_shared
 @pytest.mark.parametrize("name", ["tables", "book.xlsx"])
 def test_reference_cases_read_back_unchanged_over_one_another(tmp_path, name):
-    for path in shared_cases("features/[cdrs]*", "paper/table04-s1*", "paper/table12-a10*"):
+    for path in shared_cases("features/[cds]*", "paper/table04-s1*"):
         write_request(read_shared(path), tmp_path / name)
         assert read(tmp_path / name).request == read_shared(path)
 
 
+def test_a_workbook_of_the_first_release_opens_whole():
+    """The fixtures were written by release 13d9b56, from one request that sets all its fields."""
+    here = Path(__file__).parent
+    request = read(here / "first-release.json.gz").request
+    assert request.case.storage and request.bids.flexibility_bids[0].up.blocks
+    imported = read(here / "first-release.xlsx")
+    assert imported.request == request and not has_note(imported, "left out")
+
+
+def test_a_plain_workbook_has_few_empty_sheets(tmp_path):
+    write_request(six_bus(), tmp_path / "plain.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "plain.xlsx")
+    empty = {sheet.title for sheet in book if sheet.max_row == 1}
+    assert empty == {"storage", "contingencies", "portfolios", "load_zones"}
+    write_request(six_bus(), tmp_path / "all.xlsx", all_sheets=True)
+    assert openpyxl.load_workbook(tmp_path / "all.xlsx").sheetnames == list(tables())
+    assert max(map(len, tables())) <= 31, "Excel refuses a longer name for a sheet"
+
+
+def test_a_portfolios_cells_may_stand_in_any_of_its_rows(folder):
+    text = "id,ver_ids,lower_mw,upper_mw\nP,VER1,,50\nP,VER2,10,{}\n"
+    written(folder, "portfolios.csv", text.format(50))
+    expected = Portfolio(id="P", ver_ids=["VER1", "VER2"], lower_mw=[10], upper_mw=[50])
+    assert list(read(folder).request.case.portfolios) == [expected]
+    written(folder, "portfolios.csv", text.format(51))
+    assert faults(folder) == [
+        "portfolios.csv, row 3, column upper_mw: differs from an earlier row of 'P'"
+    ]
+
+
+def test_a_curve_by_period_is_given_by_its_terms_or_its_blocks(folder):
+    written(folder, "energy_offers_by_period.csv", "resource_id,period,cost_linear\nG1,0,11\n")
+    blocks = "resource_id,period,up_to_mw,price\nG1,{0},150,9\nG1,{0},210,12\n"
+    written(folder, "energy_offers_cost_blocks.csv", blocks.format(1))
+    first, second = read(folder).request.bids.energy_offers[0].cost_by_period
+    assert (first.linear, [block.price for block in second.blocks]) == (11, [9, 12])
+    written(folder, "energy_offers_cost_blocks.csv", blocks.format(2))
+    assert faults(folder) == [
+        "energy_offers_cost_blocks.csv, row 2, column period: 'G1' has no row for period 1"
+    ]
+
+
+def test_a_unit_may_offer_to_several_products_but_once_to_each(folder):
+    text = "product_id,resource_id,cost_linear\nspin,G1,2\nspin,G2,3\n{},G1,4\n"
+    written(folder, "product_offers.csv", text.format("fast"))
+    assert [offer.cost.linear for offer in read(folder).request.bids.product_offers] == [2, 3, 4]
+    written(folder, "product_offers.csv", text.format("spin"))
+    assert faults(folder) == [
+        "product_offers.csv, row 4, column product_id: repeats 'spin' with 'G1' from row 2"
+    ]
+
+
 def test_the_docs_name_every_table_column_and_setting():
     page = (Path(__file__).parents[2] / "docs" / "tables.md").read_text()
-    for table, columns in headers().items():
-        (row,) = re.findall(rf"^\| `{table}` \|.*", page, re.MULTILINE)[:1]
-        assert [column for column in columns if f"`{column}`" not in row] == []
+    assert [table for table in tables() if f"`{table}`" not in page] == []
+    for items in lists():
+        expected = {items.name: items.columns, items.by_period: items.series}
+        for table, fields in expected.items():
+            row = "".join(re.findall(rf"^\| `{table}` \|.*", page, re.MULTILINE)[:1])
+            assert [field.name for field in fields if f"`{field.name}`" not in row] == []
     assert [field.name for field in settings() if f"`{field.name}`" not in page] == []
 
 
@@ -210,6 +267,14 @@ def test_all_faults_come_by_file_row_and_column(folder):
     ]
 
 
+def test_an_unknown_column_gets_advice_that_is_safe_to_follow(folder):
+    written(folder, "loads.csv", "id,bus,Demand (kW),Owner\nL3,3,50000,Acme\n")
+    assert [fault.partition("unknown column ")[2] for fault in faults(folder)] == [
+        "'Demand (kW)' in kW; convert its values, as this table is in MW and MWh",
+        "'Owner'; accepted are bus, demand_mw, id; head remarks with 'note'",
+    ]
+
+
 def test_a_series_of_one_row_is_not_taken_for_all_periods(folder):
     edit(folder, "loads_by_period", ("L3,1,50", ""))
     assert faults(folder) == [
@@ -225,6 +290,13 @@ def test_a_row_of_totals_is_not_taken_for_an_item(tmp_path):
     assert fault.startswith("loads.csv, row 4, column id: looks like a row of totals")
     edit(tmp_path, "loads", ("Total", "'Total"))
     assert read(tmp_path).request.case.loads[2].id == "Total"
+
+
+def test_a_row_of_units_is_refused_as_such(tmp_path):
+    written(tmp_path, "buses.csv", "id\n1\n")
+    written(tmp_path, "loads.csv", "id,bus,demand_mw\n,,kW\nA,1,10\n")
+    (fault,) = faults(tmp_path)
+    assert fault.startswith("loads.csv, row 2: looks like a row of units")
 
 
 def test_ids_that_look_alike_are_one(tmp_path):

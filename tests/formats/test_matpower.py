@@ -8,7 +8,7 @@ import pytest
 from pytest import approx
 from scipy.io import savemat
 
-from flexclear_server.market.validation import request_faults
+from flexclear_server.intake.validation import request_faults
 from tests.formats.helpers import (
     TRIANGLE,
     dispatch,
@@ -77,18 +77,21 @@ def test_taps_shifts_and_negative_reactances_are_kept(case):
 
 
 @pytest.mark.parametrize("reactance", ["0", "6e-10"])
-def test_a_zero_reactance_is_refused_by_line_unless_replaced(case, reactance):
+def test_a_zero_reactance_is_a_tie_unless_replaced(case, reactance):
     path = case(("0.1  0  90", f"{reactance}  0  90"))
-    (fault,) = faults(path)
-    assert fault.startswith("t.m, line 15, branch row 2: line L2 has a reactance of")
+    imported = read(path)
+    assert imported.request.case.lines[1].reactance_pu == 0
+    assert has_note(imported, "No reactance", "L2")
     assert read(path, tie_reactance_pu=1e-5).request.case.lines[1].reactance_pu == 1e-5
 
 
 def test_an_angle_limit_tighter_than_the_rating_limits_the_flow(case):
-    imported = read(case(("1  -360  360", "1  -3  3"), ("1  -360  360", "1  -2  40")))
-    assert imported.request.case.lines[0].limit_mw == approx(100 * math.radians(3) / 0.1)
-    assert imported.request.case.lines[1].limit_mw == 90
-    assert has_note(imported, "Left out angle limits", "L2")
+    lines = read(
+        case(("1  -360  360", "1  -3  3"), ("1  -360  360", "1  -2  40"))
+    ).request.case.lines
+    assert lines[0].limit_mw == approx(100 * math.radians(3) / 0.1)
+    assert (lines[1].limit_mw, lines[1].forward_limit_mw) == (90, [])
+    assert lines[1].reverse_limit_mw == approx([100 * math.radians(2) / 0.1])
 
 
 def test_costs_stay_with_their_units_when_rows_are_out_of_service(case):
@@ -140,9 +143,9 @@ def test_a_concave_offer_is_refused_by_its_row(case):
 
 
 def test_gaps_are_reported(case):
-    imported = read(case(("200  10", "Inf  10"), then="mpc.gencost = [];\nmpc.dcline = [10 70];"))
-    assert imported.request.case.generators[0].max_mw == 10 + 100 + 150
-    for words in ("Infinite limits", "no gencost", "dcline", "No ramp rate", "no VER"):
+    imported = read(case(("200  10", "Inf  10"), then="mpc.gencost = [];\nmpc.gizmo = [10 70];"))
+    assert imported.request.case.generators[0].max_mw == 2 * (10 + 100 + 150)
+    for words in ("Infinite limits", "no gencost", "No offer", "gizmo", "No ramp rate", "no VER"):
         assert has_note(imported, words)
 
 

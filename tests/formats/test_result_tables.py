@@ -9,6 +9,7 @@ from flexclear.faults import InvalidInputError
 from flexclear.samples import six_bus
 from flexclear.tables import to_frames, write_tables
 from flexclear.v1.clearing_pb2 import Clearing, Period
+from flexclear.v1.policy_pb2 import Matrix
 from flexclear_server.engine import clear
 
 FORMULA = '=HYPERLINK("x")'
@@ -33,7 +34,7 @@ def test_frames_hold_the_clearing(clearing):
     assert vers.payment_flexibility[1, "VER1"] == period.vers[0].payment.flexibility
     assert frames["storage"].mw[1] == period.storage[0].award.mw
     assert dict(frames["summary"].values)["status"] == "STATUS_OPTIMAL"
-    assert list(frames["periods"].iloc[1]) == [
+    assert list(frames["periods"].iloc[1, :4]) == [
         *(1, "2020-07-15T15:00:00Z", "2020-07-15T16:00:00Z", True)
     ]
     assert list(frames["worst_cases"].line_id) == ["1-4"] * 4
@@ -66,6 +67,33 @@ def test_every_number_and_text_of_a_clearing_reaches_a_table():
     cells = {cell for frame in to_frames(clearing).values() for cell in frame.values.ravel()}
     # A storage unit's award repeats the unit's id.
     assert values - cells == {clearing.periods[0].storage[0].award.id}
+
+
+def test_the_law_of_portfolios_and_zones_reaches_the_tables():
+    clearing = Clearing()
+    period = clearing.periods.add()
+    period.policy.generator_ids.append("G")
+    period.policy.ver_ids.extend(["member", "alone"])
+    law = period.policy.aggregate
+    law.secure = True
+    law.portfolios.add(id="P", ver_indices=[0])
+    law.load_zones.add(id="Z")
+    law.gain.MergeFrom(Matrix(row_index=[0] * 4, column_index=[0, 2, 4, 5], values=[1, 2, 3, 4]))
+    period.vers.add(id="alone")
+    period.load_zones.add(id="Z").up_limits.add(id="G")
+    case = period.worst_cases.add(line_id="L", ver_mw_at_lowest=[1], ver_mw_at_highest=[2])
+    case.zone_mw_at_lowest.append(90)
+    case.zone_mw_at_highest.append(110)
+    frames = to_frames(clearing)
+    assert frames["gain"][["ver_id", "zone_id", "direction", "gain"]].values.tolist() == [
+        ["alone", "", "down", 1],
+        ["", "Z", "up", 2],
+        ["P", "", "up", 3],
+        ["", "Z", "down", 4],
+    ]
+    assert frames["periods"].secure[0]
+    assert list(frames["range_limits"].loc[0, ["zone_id", "direction", "id"]]) == ["Z", "up", "G"]
+    assert list(frames["worst_cases"].iloc[1, 3:]) == ["", 90, 110, "Z"]
 
 
 def test_outages_and_penalties_reach_the_tables():

@@ -23,6 +23,12 @@ def server(tmp_path_factory):
         yield server.ready()
 
 
+@pytest.fixture(scope="session")
+def real_server(tmp_path_factory):
+    with closing(Server(tmp_path_factory.mktemp("real"), real=True).launch()) as server:
+        yield server.ready()
+
+
 @pytest.fixture
 def client(server):
     return server.client

@@ -8,7 +8,7 @@ from subprocess import DEVNULL
 
 import psutil
 
-from tests.service.harness import environment, eventually, free_port
+from tests.service.harness import environment, eventually, free_port, is_gone
 
 
 class DaskCluster:
@@ -18,9 +18,14 @@ class DaskCluster:
         self._folder = tempfile.TemporaryDirectory(prefix="flexclear-dask-")
         self._environment = environment(DASK_TEMPORARY_DIRECTORY=self._folder.name, **variables)
         self._processes = []
+        self._workers = []
         self.start_scheduler()
 
     def start_scheduler(self):
+        for worker in self._workers:  # Those of an earlier scheduler do not come back.
+            with suppress(psutil.NoSuchProcess):
+                worker.kill()
+        self._workers = []
         flags = ["--port", str(self._port), "--dashboard-address", "127.0.0.1:0"]
         self.scheduler = self._start("scheduler", *flags)
 
@@ -34,7 +39,13 @@ class DaskCluster:
 
     def add_worker(self):
         flags = ["--nthreads", "1", "--no-nanny", "--dashboard-address", "127.0.0.1:0"]
-        return self._start("worker", self.address, *flags)
+        self._workers.append(self._start("worker", self.address, *flags))
+
+    def keep_workers(self, count):
+        """Starts workers until that many are alive."""
+        self._workers = [worker for worker in self._workers if not is_gone(worker)]
+        while len(self._workers) < count:
+            self.add_worker()
 
     def close(self):
         for process in self._processes:

@@ -3,13 +3,14 @@
 import json
 import os
 import socket
+import sqlite3
 import subprocess
 import sys
 import threading
 import time
 import urllib.request
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import grpc
@@ -22,11 +23,11 @@ from flexclear.v1.request_pb2 import ClearRequest
 
 ROOT = Path(__file__).resolve().parents[2]
 PATIENCE_SECONDS = 120
-FLEXCLEAR = [sys.executable, "-c", "from flexclear_server.cli import main; main()"]
+FLEXCLEAR = [sys.executable, "-c", "from flexclear_cli import main; main()"]
 _SCRIPTED_FLEXCLEAR = [
     sys.executable,
     "-c",
-    "import functools; from flexclear_server.cli import main, serve;"
+    "import functools; from flexclear_cli import main, serve;"
     "serve.Settings = functools.partial(serve.Settings, engine='tests.service.scripted_engine');"
     "main()",
 ]
@@ -34,7 +35,8 @@ _SCRIPTED_FLEXCLEAR = [
 
 def environment(**variables):
     inherited = {name: value for name, value in os.environ.items() if "FLEXCLEAR_" not in name}
-    return inherited | {"PYTHONPATH": str(ROOT)} | variables
+    path = os.pathsep.join(filter(None, [str(ROOT), inherited.get("PYTHONPATH")]))
+    return inherited | {"PYTHONPATH": path} | variables
 
 
 def eventually(condition, what=""):
@@ -109,6 +111,13 @@ class Server:
             self.client.close()
         self.kill()
         print("".join(self.lines[-40:]))
+
+    def back_up(self, path):
+        with (
+            closing(sqlite3.connect(self.store.removeprefix("sqlite:///"))) as original,
+            closing(sqlite3.connect(path)) as copy,
+        ):
+            original.backup(copy)
 
     def events(self, name):
         entries = (json.loads(line) for line in list(self.lines) if line.startswith("{"))
@@ -188,4 +197,4 @@ class Pending:
 
 def told(clearing):
     """What the scripted engine says of its run."""
-    return json.loads(clearing.message)
+    return json.JSONDecoder().raw_decode(clearing.message)[0]

@@ -15,12 +15,12 @@ def warm_up():
     pass
 
 
-def clear(request, *, time_limit_seconds, on_progress, cancelled, memory_limit_bytes):
+def clear(request, *, time_limit_seconds, on_progress, cancelled, memory_limit_bytes, threads):
     script = json.loads(request.case.name)
     if "mark" in script:
         Path(script["mark"], str(os.getpid())).touch()
     started = time.monotonic()
-    on_progress(Progress(stage=f"solving in {os.getpid()}", secure=script.get("secure", False)))
+    on_progress(Progress(stage=f"solving in {os.getpid()}"))
     if "raise" in script:
         raise ZeroDivisionError(script["raise"])
     ballast = b"x" * (script.get("use_mib", 0) * 2**20)
@@ -37,7 +37,9 @@ def clear(request, *, time_limit_seconds, on_progress, cancelled, memory_limit_b
 
         return engine.clear(request)
     clearing = Clearing(status=script.get("status", STATUS_OPTIMAL))
-    clearing.message = json.dumps({"pid": os.getpid(), "limit_seconds": time_limit_seconds})
+    clearing.message = json.dumps(
+        {"pid": os.getpid(), "limit_seconds": time_limit_seconds, "threads": threads}
+    )
     if clearing.status in (STATUS_OPTIMAL, STATUS_RELAXED):
         for index in range(request.case.periods or 1):
             policy = clearing.periods.add(index=index).policy

@@ -1,7 +1,8 @@
 """TLS, tokens, certificates, roles and markets."""
 
 import secrets
-from contextlib import closing
+import shutil
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -10,10 +11,10 @@ from typer.testing import CliRunner
 
 import flexclear
 from flexclear import Credentials
-from flexclear.v1 import market_service_pb2, redispatch_service_pb2
-from flexclear_server.cli import app
+from flexclear.v1 import market_service_pb2, operator_service_pb2, redispatch_service_pb2
+from flexclear_cli import app
 from tests.service.certificates import Authority
-from tests.service.harness import Server, eventually, fails_with, scripted
+from tests.service.harness import Server, eventually, fails_with, scripted, timed
 
 ROLES = ("clear", "read", "control")
 
@@ -21,6 +22,14 @@ ROLES = ("clear", "read", "control")
 def _redispatch(client, market_id, _):
     with client.redispatch_stream(market_id) as stream:
         return stream.query({"a": 1})
+
+
+def _withdraw(client, market_id, clearing_id):
+    if market_id == "north":
+        # A pending clearing, so that the other tests keep the one in force.
+        with suppress(flexclear.ServiceError):
+            clearing_id = client.clear(timed(scripted(market_id), 3600, 60)).id
+    return client.withdraw_clearing(market_id, clearing_id)
 
 
 CALLS = {
@@ -32,6 +41,10 @@ CALLS = {
     "GetPolicy/pinned": ("control", lambda client, _, id: client.get_policy(clearing_id=id)),
     "WatchPolicy": ("control", lambda client, market_id, _: next(client.watch_policy(market_id))),
     "Redispatch": ("control", _redispatch),
+    "ListInForce": ("clear", lambda client, market_id, _: client.list_in_force(market_id)),
+    "ListActions": ("clear", lambda client, market_id, _: list(client.list_actions(market_id))),
+    "WithdrawClearing": ("clear", _withdraw),
+    "ReinstateClearing": ("clear", lambda client, *ids: client.reinstate_clearing(*ids)),
 }
 
 
@@ -53,7 +66,7 @@ def site(tmp_path_factory):
     (folder / "access.toml").write_text(text)
     certificate, key = authority.issue("server.example")
     flags = ["--tls-cert", certificate, "--tls-key", key, "--access-file", folder / "access.toml"]
-    flags += ["--tls-client-ca", authority.certificate]
+    flags += ["--tls-client-ca", authority.certificate, "--max-streams", 10]
     certificate, key = authority.issue("gateway.example")
     tls = Credentials(tls_ca=authority.certificate, tls_cert=certificate, tls_key=key)
     admin = replace(tls, token=tokens["admin"])
@@ -73,7 +86,11 @@ def site(tmp_path_factory):
 
 
 def test_every_call_is_covered_here():
-    files = (market_service_pb2.DESCRIPTOR, redispatch_service_pb2.DESCRIPTOR)
+    files = (
+        market_service_pb2.DESCRIPTOR,
+        operator_service_pb2.DESCRIPTOR,
+        redispatch_service_pb2.DESCRIPTOR,
+    )
     services = [service for file in files for service in file.services_by_name.values()]
     methods = {method.name for service in services for method in service.methods}
     assert methods == {name.partition("/")[0] for name in CALLS}
@@ -97,8 +114,8 @@ def test_a_stream_cannot_switch_to_another_market(site):
     with site.client("control") as client, client.redispatch_stream("north") as stream:
         stream.query({"a": 1})
         stream._dialogue._target.market_id = "south"
-        with pytest.raises(Exception, match="PERMISSION_DENIED"):
-            stream._exchange({"a": 1})
+        with fails_with("PERMISSION_DENIED"):
+            stream.query({"a": 1})
 
 
 def test_studies_reach_no_controller_and_need_their_own_grant(site):
@@ -112,6 +129,52 @@ def test_studies_reach_no_controller_and_need_their_own_grant(site):
 def test_a_listing_holds_only_the_callers_markets(site):
     with site.client("read") as client:
         assert {clearing.market_id for clearing in client.list_clearings()} == {"north"}
+
+
+def test_operators_see_only_their_markets_and_are_recorded_by_name(site):
+    with site.client("clear") as client:
+        client.reinstate_clearing("north", site.ids["north"])
+        actions = list(client.list_actions())
+        assert {each.market_id for each in [*actions, *client.list_in_force()]} == {"north"}
+    assert (actions[0].caller, actions[-1].caller) == ("clear", "admin")
+
+
+def test_no_caller_can_take_every_stream(site):
+    eventually(lambda: site.server.metric("flexclear_open_streams") == 0)
+    with site.client("control") as greedy, site.client("not-read") as other, ExitStack() as stack:
+        for _ in range(8):
+            stack.enter_context(greedy.redispatch_stream("north")).query({})
+        with fails_with("RESOURCE_EXHAUSTED", "'control' has 8 streams"):
+            _redispatch(greedy, "north", None)
+        assert _redispatch(other, "north", None)
+
+
+def test_callers_are_reloaded_and_a_removed_one_loses_its_open_streams(site):
+    path, server = site.folder / "access.toml", site.server
+    original, token_file = path.read_text(), site.folder / "guest"
+    token_file.write_text(secrets.token_urlsafe())
+
+    def rewrite(file, text, event="callers reloaded"):
+        before = len(server.events(event))
+        file.write_text(text)
+        eventually(lambda: len(server.events(event)) > before)
+
+    guest = "[callers.guest]\ntoken_file = 'guest'\nroles = ['control']\nmarkets = ['north']\n"
+    rewrite(path, original + guest)
+    with (
+        flexclear.Client(server.address, replace(site.tls, token_file=token_file)) as client,
+        client.redispatch_stream("north") as stream,
+    ):
+        assert stream.query({}).in_force
+        rewrite(token_file, secrets.token_urlsafe())
+        watcher = client.watch_policy("north")
+        assert next(watcher) and stream.query({}).in_force
+        rewrite(path, "[callers", "callers not reloaded")
+        assert stream.query({}).in_force
+        rewrite(path, original)
+        for call in (lambda: stream.query({}), lambda: next(watcher)):
+            with fails_with("UNAUTHENTICATED"):
+                call()
 
 
 def test_a_certificate_alone_maps_to_its_roles(site):
@@ -172,7 +235,9 @@ def test_no_token_reaches_the_log(site):
     assert not [token for token in (*site.tokens.values(), "mistyped-secret") if token in log]
 
 
-def test_tls_with_tokens_needs_no_client_certificate(launch, tmp_path):
+def test_tls_with_tokens_needs_no_client_certificate_and_the_servers_can_be_renewed(
+    launch, tmp_path
+):
     authority, token = Authority(tmp_path, "authority"), secrets.token_urlsafe()
     certificate, key = authority.issue("server.example")
     access = tmp_path / "access.toml"
@@ -189,3 +254,11 @@ def test_tls_with_tokens_needs_no_client_certificate(launch, tmp_path):
         assert client.is_healthy()
         with fails_with("UNAUTHENTICATED"):
             client.clear(scripted("north"))
+
+    successor = Authority(tmp_path, "successor")
+    for new, old in zip(successor.issue("renewed.example"), (certificate, key), strict=True):
+        shutil.copy(new, old)
+    eventually(lambda: server.events("certificates reloaded"))
+    with flexclear.Client(server.address, Credentials(tls_ca=successor.certificate)) as client:
+        assert client.is_healthy()
+    assert server.client.is_healthy()

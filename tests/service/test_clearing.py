@@ -76,10 +76,17 @@ def test_a_repeated_request_returns_the_first_result_even_while_it_runs(client, 
 def test_a_request_id_is_not_for_another_request(client, market):
     request_id = str(uuid.uuid4())
     first = client.clear(scripted(market, request_id))
-    for other in (scripted(market, request_id, mw=99), scripted("", request_id)):
-        with pytest.raises(flexclear.InvalidInputError, match=r"request_id: .* another request"):
-            client.clear(other)
+    with pytest.raises(flexclear.InvalidInputError, match=r"request_id: .* another request"):
+        client.clear(scripted(market, request_id, mw=99))
     assert client.get_policy(market).clearing_id == first.id
+
+
+def test_each_market_has_its_own_request_ids(client, market):
+    request_id = str(uuid.uuid4())
+    made = [client.clear(scripted(each, request_id)) for each in ("", f"other-{market}", market)]
+    assert [each.id for each in client.list_clearings(request_id=request_id)][::-1] == [
+        each.id for each in made
+    ]
 
 
 def test_the_first_caller_may_leave_while_a_second_waits(server, market, gate):

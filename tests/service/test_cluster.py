@@ -1,8 +1,11 @@
 """The arrangement of `compose.yaml` as processes: two servers, PostgreSQL and a Dask cluster."""
 
+import asyncio
 import json
+import math
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from itertools import pairwise
 
 import psutil
 import pytest
@@ -10,19 +13,20 @@ import pytest
 import flexclear
 from flexclear.samples import six_bus
 from flexclear.studies import sweep
-from flexclear.v1.clearing_pb2 import STATUS_FAILED, STATUS_OPTIMAL, STATUS_TIMED_OUT
+from flexclear.v1.clearing_pb2 import STATUS_FAILED, STATUS_OPTIMAL, STATUS_TIMED_OUT, Clearing
+from flexclear_server.service.jobs.job import Job
 from tests.service.certificates import Authority
 from tests.service.dask_cluster import DaskCluster
 from tests.service.harness import Pending, Server, eventually, is_gone, scripted, told
 
 pytest.importorskip("distributed", reason="the extra `cluster` is not installed")
+dask_pool = pytest.importorskip("flexclear_server.service.jobs.dask_pool")
 
 
 @pytest.fixture(scope="module")
 def cluster():
     with closing(DaskCluster()) as cluster:
-        cluster.add_worker()
-        cluster.add_worker()
+        cluster.keep_workers(2)
         yield cluster.ready()
 
 
@@ -37,7 +41,8 @@ def servers(cluster, postgres, tmp_path_factory):
 
 
 @pytest.fixture
-def client(servers):
+def client(cluster, servers):
+    cluster.keep_workers(2)
     for server in servers:
         eventually(lambda: server.metric("flexclear_workers") == 2)  # noqa: B023
     return servers[0].client
@@ -53,7 +58,9 @@ def test_results_faults_and_crashes_come_back_as_from_a_local_worker(client, ser
 
 
 def test_a_market_returns_to_its_worker(client, market):
-    assert len({told(client.clear(scripted(market)))["pid"] for _ in range(6)}) == 1
+    pids = [told(client.clear(scripted(market)))["pid"] for _ in range(12)]
+    # On a machine that stalls, a worker may once seem to hang, and the market then moves.
+    assert sum(last != this for last, this in pairwise(pids)) <= 1
 
 
 def test_two_servers_share_the_workers(client, servers, gate):
@@ -63,9 +70,53 @@ def test_two_servers_share_the_workers(client, servers, gate):
     assert [each.result().status for each in pending] == [STATUS_OPTIMAL] * 2
 
 
+def test_a_live_market_takes_a_worker_from_another_servers_study(client, servers, market, gate):
+    studies = [Pending(servers[1].client, scripted(until=gate)) for _ in range(2)]
+    for study in studies:
+        study.worker()
+    assert client.clear(scripted(market)).status == STATUS_OPTIMAL
+    gate.touch()
+    assert [study.result().status for study in studies] == [STATUS_OPTIMAL] * 2
+
+
+def test_a_market_whose_worker_hangs_goes_to_another(client, market):
+    solver = psutil.Process(told(client.clear(scripted(market)))["pid"])
+    solver.parent().suspend()
+    try:
+        assert told(client.clear(scripted(market)))["pid"] != solver.pid
+    finally:
+        solver.parent().resume()
+
+
+def test_a_job_leaves_a_worker_that_hangs_while_solving(client, cluster, gate, monkeypatch):
+    job = Job("c", "", scripted(until=gate).SerializeToString(), math.inf, None)
+    solvers = []
+
+    def on_progress(progress):
+        if not progress.stage.startswith("solving in"):
+            return
+        solvers.append(psutil.Process(int(progress.stage.split()[-1])))
+        if len(solvers) == 1:
+            solvers[0].parent().suspend()
+            monkeypatch.setattr(dask_pool, "SILENCE_SECONDS", 3)
+        else:
+            gate.touch()
+
+    async def run():
+        pool = dask_pool.DaskPool(cluster.address, "tests.service.scripted_engine", None)
+        await pool.start()
+        try:
+            return await pool.run(job, on_progress)
+        finally:
+            solvers[0].parent().resume()
+            await pool.close()
+
+    assert told(Clearing.FromString(asyncio.run(run()).summary))["pid"] != solvers[0].pid
+
+
 def test_cancelling_and_the_deadline_stop_the_solve_on_its_worker(client, servers, gate):
     request, hasty = scripted(until=gate, deaf=True), scripted(until=gate, deaf=True)
-    hasty.options.time_limit_seconds = 5
+    hasty.options.time_limit_seconds = 4
     with flexclear.Client(servers[0].address) as leaver:
         cancelled = Pending(leaver, request).worker()
         late = Pending(client, hasty)
@@ -84,7 +135,7 @@ def test_a_job_whose_solver_dies_runs_again_and_is_published_once(client, market
 
 
 def test_a_sweep_completes_while_a_worker_is_killed_and_each_point_is_stored_once(
-    client, cluster, gate, tmp_path
+    client, gate, tmp_path
 ):
     request, bids = six_bus(), [0, 2, 4, 6, 8, 10]
     request.case.name = json.dumps({"real": True, "until": str(gate), "mark": str(tmp_path)})
@@ -104,10 +155,10 @@ def test_a_sweep_completes_while_a_worker_is_killed_and_each_point_is_stored_onc
     undisturbed = sweep(client, request, "up-bid", bids).totals
     assert list(totals.objective) == pytest.approx(list(undisturbed.objective))
     assert totals.objective.nunique() > 2
-    cluster.add_worker()
 
 
-def test_a_lost_scheduler_is_reported_and_found_again(client, cluster, market, gate):
+def test_a_lost_scheduler_is_reported_and_found_again(servers, cluster, market, gate):
+    client = servers[0].client
     good = client.clear(scripted(market))
     pending = Pending(client, scripted(market, until=gate))
     pending.worker()
@@ -117,8 +168,7 @@ def test_a_lost_scheduler_is_reported_and_found_again(client, cluster, market, g
     eventually(lambda: not client.is_healthy())
     assert client.get_policy(market).clearing_id == good.id
     cluster.start_scheduler()
-    cluster.add_worker()
-    cluster.add_worker()
+    cluster.keep_workers(1)
     eventually(client.is_healthy)
     assert client.clear(scripted(market)).status == STATUS_OPTIMAL
 
@@ -132,7 +182,7 @@ def test_a_private_server_clears_on_a_cluster_with_tls(tmp_path, monkeypatch):
     for name, value in variables.items():
         monkeypatch.setenv(f"DASK_DISTRIBUTED__COMM__{name}", str(value))
     with closing(DaskCluster("tls")) as cluster:
-        cluster.add_worker()
+        cluster.keep_workers(1)
         with (
             flexclear.local(cluster=cluster.ready().address) as client,
             ThreadPoolExecutor() as pool,

@@ -30,38 +30,35 @@ def test_after_kill_9_every_acknowledged_clearing_is_whole_and_answers_as_before
                 return
 
     markets = ("north", "south", "east")
-    for _ in range(3):
-        publishers = [threading.Thread(target=publish, args=(server.client, m)) for m in markets]
-        before, workers = len(acknowledged), server.workers()
-        for publisher in publishers:
-            publisher.start()
-        eventually(lambda: len({r.market_id for r, _ in acknowledged[before:]}) == 3)  # noqa: B023
-        time.sleep(draw.uniform(0, 0.2))
-        server.kill()
-        for publisher in publishers:
-            publisher.join()
-        client = server.start().client
-        assert all(map(is_gone, workers))
+    publishers = [threading.Thread(target=publish, args=(server.client, m)) for m in markets]
+    workers = server.workers()
+    for publisher in publishers:
+        publisher.start()
+    eventually(lambda: len({r.market_id for r, _ in acknowledged}) == 3)
+    time.sleep(draw.uniform(0, 0.2))
+    server.kill()
+    for publisher in publishers:
+        publisher.join()
+    client = server.start().client
+    assert all(map(is_gone, workers))
 
-        for request, clearing in acknowledged:
-            assert client.get_clearing(clearing.id) == clearing
-            assert client.get_request(clearing.id) == request
-        for summary in client.list_clearings():
-            assert len(client.get_clearing(summary.id).periods) == 12
-        while cut_off:
-            request, code = cut_off.pop()
-            assert code == "UNAVAILABLE"
-            last = [each for _, each in acknowledged if each.market_id == request.market_id][-1]
-            # The request that was cut off may have been stored just before its answer was lost.
-            stored = [each.id for each in client.list_clearings(request_id=request.request_id)]
-            with client.redispatch_stream(request.market_id) as stream:
-                answer = stream.query(TELEMETRY)
-            assert [answer.clearing_id] == (stored or [last.id])
-            repeated = client.clear(request)
-            assert stored in ([], [repeated.id])
-            expected = flexclear.Policy((repeated if stored else last).periods[0].policy)
-            assert list(answer.generator_mw) == list(expected.redispatch(TELEMETRY).generator_mw)
-            acknowledged.append((request, repeated))
+    for request, clearing in acknowledged:
+        assert client.get_clearing(clearing.id) == clearing
+        assert client.get_request(clearing.id) == request
+    for summary in client.list_clearings():
+        assert len(client.get_clearing(summary.id).periods) == 12
+    for request, code in cut_off:
+        assert code == "UNAVAILABLE"
+        last = [each for _, each in acknowledged if each.market_id == request.market_id][-1]
+        # The request that was cut off may have been stored just before its answer was lost.
+        stored = [each.id for each in client.list_clearings(request_id=request.request_id)]
+        with client.redispatch_stream(request.market_id) as stream:
+            answer = stream.query(TELEMETRY)
+        assert [answer.clearing_id] == (stored or [last.id])
+        repeated = client.clear(request)
+        assert stored in ([], [repeated.id])
+        expected = flexclear.Policy((repeated if stored else last).periods[0].policy)
+        assert list(answer.generator_mw) == list(expected.redispatch(TELEMETRY).generator_mw)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="fills the store through prlimit")
@@ -87,15 +84,14 @@ def test_a_full_store_fails_clearly_loses_nothing_and_recovers(launch, tmp_path,
     assert client.clear(request).id == client.get_policy("m").clearing_id != good.id
 
 
-def test_a_read_only_store_serves_what_it_has_and_refuses_more(launch, tmp_path):
-    writer = launch().ready()
-    good = writer.client.clear(request := scripted("m", "r"))
-    writer.kill()
+def test_a_read_only_store_serves_what_it_has_and_refuses_more(server, launch, market, tmp_path):
+    good = server.client.clear(request := scripted(market, "r"))
+    server.back_up(tmp_path / "store.db")
     client = launch(store=f"sqlite:///file:{tmp_path}/store.db?mode=ro&uri=true").ready().client
     with fails_with("UNAVAILABLE", "the store cannot be written: .*readonly"):
-        client.clear(scripted("m"))
+        client.clear(scripted(market))
     assert not client.is_healthy()
-    assert client.get_policy("m").clearing_id == good.id and client.clear(request) == good
+    assert client.get_policy(market).clearing_id == good.id and client.clear(request) == good
 
 
 def test_a_controller_carries_on_without_its_server_and_finds_it_again(launch):

@@ -6,28 +6,26 @@ import json
 import signal
 import subprocess
 import sys
-from contextlib import aclosing, closing
+from contextlib import aclosing
 
 import pytest
 from google.protobuf import json_format
-from rich.console import Console
 from typer.testing import CliRunner
 
 import flexclear
 from flexclear.samples import six_bus
 from flexclear.v1.clearing_pb2 import STATUS_INFEASIBLE, STATUS_OPTIMAL, STATUS_RELAXED, Clearing
 from flexclear.v1.request_pb2 import ClearRequest
-from flexclear_server.cli import app, watch
-from tests.service.harness import FLEXCLEAR, ROOT, Server, environment, eventually, fails_with
+from flexclear_cli import app
+from tests.service.harness import FLEXCLEAR, ROOT, environment, fails_with
 from tests.shared import judge, needs_shared, read_shared, shared_cases
 
 LOAD_MW = 250
 
 
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    with closing(Server(tmp_path_factory.mktemp("real"), real=True).launch()) as server:
-        yield server.ready()
+@pytest.fixture
+def server(real_server):
+    return real_server
 
 
 @pytest.fixture
@@ -151,27 +149,6 @@ def test_watch_prints_each_change_and_ends_quietly(server, market):
         finally:
             watcher.send_signal(signal.SIGINT)
     assert watcher.returncode == 0
-
-
-def test_the_watch_screen_shows_the_ranges_that_were_cleared(client, market):
-    period = client.clear(live(market)).periods[0]
-    console = Console(width=40, record=True)
-    with flexclear.Controller(client, market) as controller:
-        eventually(lambda: controller.policy)
-        console.print(watch._screen(controller, rows=10))
-    rows = {
-        line.split()[0]: line.split()[1:]
-        for line in console.export_text().split("\n")
-        if line.strip()
-    }
-    for ver in period.vers:
-        assert rows[ver.id] == [
-            f"{mw:.1f}" for mw in (ver.floor_mw, ver.scheduled_mw, ver.ceiling_mw)
-        ]
-    for unit in period.generators:
-        assert list(map(float, rows[unit.id])) == pytest.approx(
-            [unit.lowest_mw, unit.mw, unit.highest_mw], abs=0.051
-        )
 
 
 def test_the_examples_work_together(server, market):

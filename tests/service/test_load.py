@@ -1,6 +1,8 @@
 """Deadlines, cancellation, the queue, limits, dead workers and shutdown."""
 
+import asyncio
 import math
+import os
 import signal
 import uuid
 from contextlib import ExitStack, closing
@@ -9,8 +11,19 @@ import pytest
 
 import flexclear
 from flexclear.v1.clearing_pb2 import STATUS_OPTIMAL, STATUS_TIMED_OUT
-from flexclear_server.service.deadlines import Deadline
-from tests.service.harness import Pending, Server, eventually, fails_with, is_gone, scripted, told
+from flexclear_server.service.jobs import cores, local_pool
+from flexclear_server.service.jobs.deadlines import Deadline
+from flexclear_server.service.jobs.job import Job, WorkerLostError
+from tests.service.harness import (
+    Pending,
+    Server,
+    environment,
+    eventually,
+    fails_with,
+    is_gone,
+    scripted,
+    told,
+)
 
 
 @pytest.fixture(scope="module")
@@ -25,8 +38,14 @@ def small(tmp_path_factory):
 def test_a_solve_ends_early_enough_for_its_answer_to_arrive(call_seconds):
     deadline = Deadline.start(0, call_seconds, 900)
     stop, latest = (at - deadline.received_at for at in (deadline.stop_at, deadline.latest_at))
-    assert 0.499 * call_seconds < stop < latest < call_seconds
-    assert deadline.seconds_to_give_up(has_secure_answer=True) <= latest
+    assert (
+        0.499 * call_seconds
+        < stop
+        < latest
+        < deadline.seconds_to_answer(1e9) + deadline.elapsed_seconds
+        < call_seconds
+    )
+    assert deadline.seconds_to_give_up(has_answer=True) <= latest
 
 
 @pytest.mark.parametrize(("asked", "granted"), [(0, 60), (5, 5), (1e9, 60), (float("nan"), 60)])
@@ -88,18 +107,48 @@ def test_a_killed_worker_is_replaced_and_its_caller_told(small, market, gate):
     assert small.metric("flexclear_jobs_lost_total") == 1
 
 
+def test_a_solve_past_the_memory_limit_is_stopped_and_frees_its_request_id(small, market, gate):
+    with fails_with("RESOURCE_EXHAUSTED", "limit of 300 MiB"):
+        small.client.clear(scripted(market, "north/10:05", use_mib=320, until=gate))
+    assert small.client.clear(scripted(market, "north/10:05", mw=99)).status == STATUS_OPTIMAL
+
+
+def test_a_worker_that_hangs_is_replaced(monkeypatch, gate):
+    monkeypatch.setattr(local_pool, "SILENCE_SECONDS", 0.3)
+    monkeypatch.setenv("PYTHONPATH", environment()["PYTHONPATH"])
+    job = Job("c", "", scripted(until=gate).SerializeToString(), math.inf, None)
+
+    async def hang():
+        pool = local_pool.LocalPool(1, "tests.service.scripted_engine")
+        await pool.start()
+        try:
+            await pool.run(job, lambda step: os.kill(int(step.stage.split()[-1]), signal.SIGSTOP))
+        finally:
+            await pool.close()
+
+    with pytest.raises(WorkerLostError, match="it hung"):
+        asyncio.run(hang())
+
+
+@pytest.mark.parametrize(
+    ("asked", "workers", "threads"), [(None, 1, 8), (None, 3, 2), (2, 2, 2), (8, 2, 4), (4, 16, 1)]
+)
+def test_workers_and_threads_fit_the_cores(monkeypatch, asked, workers, threads):
+    monkeypatch.setattr(cores, "usable_cores", lambda: 8)
+    assert cores.threads_per_solve(asked, workers) == threads
+
+
+def test_the_engine_gets_the_threads(small):
+    assert told(small.client.clear(scripted()))["threads"] == cores.usable_cores()
+    assert small.workers()[0].environ()["OMP_NUM_THREADS"] == "1"
+
+
 def test_an_idle_worker_that_dies_is_replaced(small):
     small.client.clear(scripted())
     (worker,) = small.workers()
     worker.kill()
     eventually(lambda: worker.pid in [e["worker_pid"] for e in small.events("worker replaced")])
     assert told(small.client.clear(scripted()))["pid"] != worker.pid
-
-
-def test_a_solve_past_the_memory_limit_is_stopped(small, gate):
-    with fails_with("RESOURCE_EXHAUSTED", "limit of 300 MiB"):
-        small.client.clear(scripted(use_mib=320, until=gate))
-    assert small.client.clear(scripted()).status == STATUS_OPTIMAL
 
 
 def test_the_queue_is_bounded_and_markets_go_ahead_of_studies(small, market, gate):
@@ -173,7 +222,8 @@ def test_sigterm_finishes_running_solves_refuses_new_ones_and_exits(launch, mark
     next(watcher)
     running = Pending(client, scripted(market, until=gate))
     running.worker()
-    server.process.terminate()
+    for process in (*workers, server.process):  # As a service manager signals them all.
+        process.terminate()
     eventually(lambda: not client.is_healthy())
     with fails_with("UNAVAILABLE", "is stopping"):
         client.clear(scripted())

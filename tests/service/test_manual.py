@@ -6,10 +6,10 @@ import pytest
 import typer
 
 import flexclear
-from flexclear_server.cli import app
-from flexclear_server.service.access import Access
+from flexclear_cli import app
+from flexclear_server.service.api.access import Access
 from flexclear_server.service.settings import Settings
-from tests.service.harness import ROOT, scripted
+from tests.service.harness import ROOT, fails_with, scripted
 
 API, OPERATIONS = ((ROOT / "docs" / name).read_text() for name in ("api.md", "operations.md"))
 
@@ -31,10 +31,12 @@ def test_the_python_example_runs(capsys):
 def test_every_public_name_and_flag_is_documented():
     assert [name for name in flexclear.__all__ if f"`{name}`" not in API] == []
     flags = {flag for option in options() for flag in option.opts}
-    assert flags == set(re.findall(r"`(--[a-z-]+)`", OPERATIONS))
+    assert flags | {"--no-follow"} == set(re.findall(r"`(--[a-z-]+)`", OPERATIONS))
 
 
 def test_the_metrics_are_those_documented(server, market):
+    with fails_with("NOT_FOUND"):
+        server.client.get_policy(market)
     server.client.clear(scripted(market))
     served = {re.sub("_(bucket|count|sum)$", "", sample.name) for sample in server.samples()}
     ours = {name for name in served if re.fullmatch(r"flexclear_\w+(?<!_created)", name)}

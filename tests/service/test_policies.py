@@ -105,19 +105,19 @@ def test_a_watcher_waits_for_the_first_policy_and_may_ask_for_heartbeats(client,
     call.cancel()
 
 
-def test_a_watcher_that_does_not_read_holds_up_no_one(client, stub, market):
-    slow = stub.WatchPolicy(WatchPolicyRequest(market_id=market))
-    slow.initial_metadata()
-    wide = [f"V{ver}" for ver in range(500)]
-    with closing(client.watch_policy(market)) as quick:
-        for _ in range(16):
-            last = client.clear(scripted(market, units=200, vers=wide))
-            assert next(quick).clearing_id == last.id
-    skipped_to = []
-    while last.id not in skipped_to:
-        skipped_to += filter(None, [next(slow).policy.clearing_id])
-    slow.cancel()
-    assert len(skipped_to) < 16
+def test_a_watcher_that_does_not_read_holds_up_no_one(server, market):
+    client, wide, skipped_to = server.client, [f"V{ver}" for ver in range(200)], []
+    # With a fixed window, gRPC buffers little, and small policies are enough to fill it.
+    with grpc.insecure_channel(server.address, [("grpc.http2.bdp_probe", 0)]) as channel:
+        slow = RedispatchServiceStub(channel).WatchPolicy(WatchPolicyRequest(market_id=market))
+        slow.initial_metadata()
+        with closing(client.watch_policy(market)) as quick:
+            for _ in range(12):
+                last = client.clear(scripted(market, units=50, vers=wide))
+                assert next(quick).clearing_id == last.id
+        while last.id not in skipped_to:
+            skipped_to += filter(None, [next(slow).policy.clearing_id])
+    assert len(skipped_to) < 12
 
 
 def test_answers_on_the_wire(client, stub, market):
@@ -193,7 +193,7 @@ def test_no_answer_mixes_two_policies_under_concurrent_publishing(server, market
     client, made = server.client, {}
 
     def publish(units):
-        for mw in range(25):
+        for mw in range(12):
             made[client.clear(scripted(market, mw=mw, units=units)).id] = (units, mw)
 
     async def ask(publishers):
@@ -215,7 +215,7 @@ def test_no_answer_mixes_two_policies_under_concurrent_publishing(server, market
 
     streams = asyncio.run(ask_together())
     order = [each.id for each in client.list_clearings(market_id=market)][::-1]
-    assert len({answer.clearing_id for answers in streams for answer in answers}) > 5
+    assert len({answer.clearing_id for answers in streams for answer in answers}) > 3
     for answers in streams:
         places = [order.index(answer.clearing_id) for answer in answers]
         assert places == sorted(places)

@@ -89,6 +89,37 @@ def test_redispatch_goes_on_while_the_database_is_down(pair, postgres, market):
     assert PASSWORD not in "".join([*one.lines, *two.lines, str(refused.value)])
 
 
+def test_a_clearing_that_a_frozen_database_failed_never_takes_force(pair, postgres, market, gate):
+    one, two = pair
+    good = one.client.clear(scripted(market))
+    pending = Pending(one.client, scripted(market, until=gate), timeout_seconds=4)
+    pending.worker()
+    with postgres.frozen():
+        gate.touch()
+        with pytest.raises(flexclear.ServiceError, match=r"UNAVAILABLE|DEADLINE_EXCEEDED"):
+            pending.result()
+    # A later commit through the same server shows that the database has caught up.
+    assert knows(two, f"{market}-2", one.client.clear(scripted(f"{market}-2")))
+    assert [each.id for each in two.client.list_clearings(market_id=market)] == [good.id]
+
+
+def test_a_commit_without_an_answer_is_called_unknown_and_its_request_id_settles_it(pair, market):
+    psycopg, (one, two) = pytest.importorskip("psycopg"), pair
+    request = scripted(market, "r")
+    with psycopg.connect(one.store.replace("+psycopg", ""), autocommit=True) as database:
+        # This holds up the COMMIT itself, as a synchronous standby that is away would.
+        database.execute(f"""
+            CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql
+                AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
+            CREATE CONSTRAINT TRIGGER hold AFTER INSERT ON actions INITIALLY DEFERRED
+                FOR EACH ROW WHEN (NEW.market_id = '{market}') EXECUTE FUNCTION hold();
+            SELECT pg_advisory_lock(1)""")
+        with pytest.raises(flexclear.ServiceError, match=r"unknown whether .* request_id 'r'"):
+            one.client.clear(request, timeout_seconds=3)
+    assert two.client.clear(request).id == two.client.get_policy(market).clearing_id
+    assert len(list(two.client.list_clearings(market_id=market))) == 1
+
+
 def test_a_controller_leaves_a_server_that_hangs(pair, market):
     one, two = pair
     one.client.clear(scripted(market))

@@ -1,5 +1,6 @@
 """Bad settings stop the start with a message that says what to do, and print no password."""
 
+import asyncio
 import dataclasses
 import socket
 import sqlite3
@@ -10,11 +11,11 @@ from contextlib import closing
 import pytest
 
 from flexclear import InvalidInputError
-from flexclear._addresses import Address
-from flexclear_server.cli.serve import ServeFlags
-from flexclear_server.service import listener
+from flexclear._shared.addresses import Address
+from flexclear_cli.serve import ServeFlags
 from flexclear_server.service import server as lifecycle
-from flexclear_server.service.access import Access
+from flexclear_server.service.api import listener
+from flexclear_server.service.api.access import Access
 from flexclear_server.service.settings import Settings
 from flexclear_server.service.store import Store
 from tests.service.certificates import Authority
@@ -56,10 +57,19 @@ def test_a_port_in_use_is_an_error(server, tmp_path):
     assert server.client.is_healthy()
 
 
-def test_an_unreachable_cluster_is_an_error(tmp_path, closed_port):
+def test_an_unreachable_cluster_is_an_error(monkeypatch, closed_port):
     pytest.importorskip("distributed", reason="the extra `cluster` is not installed")
-    said = refusal(tmp_path, "--listen=127.0.0.1:0", f"--cluster=tcp://127.0.0.1:{closed_port}")
-    assert "--cluster: no scheduler answers" in said and "dask scheduler" in said
+    monkeypatch.setattr("flexclear_server.service.jobs.dask_pool._CONNECT_SECONDS", 0.2)
+
+    async def start():
+        pool = lifecycle._executor(Settings(cluster=f"tcp://127.0.0.1:{closed_port}"))
+        try:
+            await pool.start()
+        finally:
+            await pool.close()
+
+    with pytest.raises(InvalidInputError, match=r"cluster: no scheduler answers.*dask scheduler"):
+        asyncio.run(start())
 
 
 @pytest.mark.parametrize(
@@ -190,15 +200,15 @@ def test_a_store_from_a_newer_release_is_left_alone(tmp_path):
     with closing(sqlite3.connect(tmp_path / "new.db")) as database, database:
         database.execute("UPDATE alembic_version SET version_num = '999'")
     before = (tmp_path / "new.db").read_bytes()
-    said = refusal(tmp_path, "--listen=127.0.0.1:0", "--store=sqlite:///new.db")
-    assert "format 999, from a newer release" in said and "Upgrade flexclear" in said
+    with pytest.raises(InvalidInputError, match=r"format 999, from a newer.*Upgrade flexclear"):
+        Store(f"sqlite:///{tmp_path}/new.db")
     assert (tmp_path / "new.db").read_bytes() == before
 
 
 def test_a_missing_extra_is_named(monkeypatch, closed_port):
     for module in ("psycopg", "distributed"):
         monkeypatch.setitem(sys.modules, module, None)
-    monkeypatch.delitem(sys.modules, "flexclear_server.service.cluster", raising=False)
+    monkeypatch.delitem(sys.modules, "flexclear_server.service.jobs.dask_pool", raising=False)
     with pytest.raises(InvalidInputError, match=r"extra `postgres`"):
         Store(f"postgresql+psycopg://127.0.0.1:{closed_port}/x")
     with pytest.raises(InvalidInputError, match=r"extra `cluster`"):

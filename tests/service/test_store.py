@@ -1,103 +1,122 @@
-"""The store on both databases, and the rule of succession."""
+"""The store on both databases."""
 
-import gzip
-import itertools
-import random
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from pathlib import Path
 
 import pytest
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
 
-from flexclear import Policy
-from flexclear.v1 import policy_pb2
-from flexclear.v1.clearing_pb2 import STATUS_INFEASIBLE, STATUS_OPTIMAL, Clearing
+from flexclear import InvalidInputError
 from flexclear.v1.market_service_pb2 import ListClearingsRequest
 from flexclear.v1.request_pb2 import ClearRequest
-from flexclear_server.service.jobs import PeriodRecord, Record
-from flexclear_server.service.store import Store, StoreError, schema
-from flexclear_server.service.succession import Horizon, in_force, now_us, surviving, timetable
-
-DAY_US = 86_400 * 10**6
+from flexclear_server.service.policies.in_force import (
+    now_us,
+)
+from flexclear_server.service.store import DamagedError, Store, StoreError, Submission
+from tests.service.stores import (
+    DAY_US,
+    clock_ahead,
+    commit,
+    followed,
+    opened,
+    published,
+    put,
+    record,
+)
 
 
 @pytest.fixture
 def store(store_url):
-    store = Store(store_url)
-    with closing(store.database):
+    with opened(store_url) as store:
         yield store
-
-
-def record(message="", start_us=None, periods=1):
-    policy = policy_pb2.Policy()
-    if start_us:
-        policy.start_time.FromMicroseconds(start_us)
-        policy.end_time.FromMicroseconds(start_us + DAY_US)
-    summary = Clearing(status=STATUS_OPTIMAL if periods else STATUS_INFEASIBLE, message=message)
-    return Record(
-        summary.SerializeToString(), [PeriodRecord(b"awards", policy.SerializeToString())] * periods
-    )
-
-
-def put(store, market_id, age_days=0, **options):
-    ticket = store.admit("", market_id, b"digest", now_us() - age_days * DAY_US)
-    store.commit(ticket, b"request", record(**options))
-    return ticket.clearing_id
-
-
-def test_the_migrations_make_the_schema(store):
-    with store.database.reading() as connection:
-        assert compare_metadata(MigrationContext.configure(connection), schema.metadata) == []
 
 
 def test_rivals_get_one_ticket_and_one_result(store):
     def race(number):
-        ticket = store.admit("r", "m", b"digest", number)
-        return ticket, store.commit(ticket, b"request", record(str(number), periods=3))
+        ticket = store.tickets.admit("m", "r", b"digest", number)
+        return ticket.clearing_id, commit(store, ticket, record(str(number), periods=3))
 
     with ThreadPoolExecutor(8) as threads:
         outcomes = list(threads.map(race, range(8)))
-    ticket, result = outcomes[0]
-    assert outcomes == [(ticket, result)] * 8 and store.record(ticket.clearing_id) == result
-    assert len(store.published()["m"]) == 1
+    clearing_id, result = outcomes[0]
+    assert outcomes == [(clearing_id, result)] * 8 and store.record(clearing_id) == result
+    assert len(published(store)["m"]) == len(store.publications.actions(None, None, 9)) == 1
 
 
 def test_a_commit_that_fails_half_way_leaves_nothing(store):
-    ticket, revision = store.admit("r", "m", b"digest", 0), store.revision()
+    ticket, before = store.tickets.admit("m", "r", b"digest", 0), store.publications.read(0)
     good = record(periods=2)
     broken = good._replace(periods=[good.periods[0], good.periods[1]._replace(awards="text")])
     with pytest.raises(StoreError):
-        store.commit(ticket, b"request", broken)
-    assert store.horizon(ticket.clearing_id) is store.policy(ticket.clearing_id, 0) is None
-    assert (store.published(), store.revision()) == ({}, revision)
-    assert store.commit(ticket, b"request", good) == store.record(ticket.clearing_id)
+        commit(store, ticket, broken)
+    assert store.horizon(ticket.clearing_id) is None and store.publications.read(0) == before
+    with pytest.raises(DamagedError, match="missing"):
+        store.policy(ticket.clearing_id, 0)
+    assert commit(store, ticket, good) == store.record(ticket.clearing_id)
 
 
-def test_a_damaged_policy_is_an_error(store):
-    clearing_id = put(store, "m")
+def test_a_ticket_is_revoked_only_while_silent_and_then_stores_nothing(store):
+    ticket = store.tickets.admit("m", "r", b"first", 0)
+    store.tickets.beat([ticket.clearing_id])
+    store.tickets.revoke(ticket)
+    later = store.tickets.admit("m", "r", b"second", 0)
+    assert (later.clearing_id, later.heartbeats) == (ticket.clearing_id, 1)
+    store.tickets.revoke(later)
+    assert store.tickets.admit("m", "r", b"second", 0).fingerprint == b"second"
+    with pytest.raises(StoreError, match="taken this request id"):
+        commit(store, ticket, record())
+
+
+def test_damage_is_an_error_that_hides_no_other_clearing(store):
+    damaged = put(store, "m")
     with store.database.writing() as connection:
         connection.exec_driver_sql("UPDATE periods SET policy = substr(policy, 1, 5)")
-    with pytest.raises(StoreError, match="cannot be read"):
-        store.policy(clearing_id, 0)
+        connection.exec_driver_sql("UPDATE clearings SET summary = substr(summary, 1, 5)")
+    for read in (lambda: store.policy(damaged, 0), lambda: store.record(damaged)):
+        with pytest.raises(DamagedError):
+            read()
+    sound = put(store, "m", message="sound")
+    listed = [each.message for _, each in store.summaries(ListClearingsRequest(), None, 9)]
+    assert listed == ["sound", "Its summary is damaged in the store."]
+    with pytest.raises(DamagedError):
+        store.publications.reinstate("m", damaged, "ems", "")
+    assert followed(store, "m").clearing_id == sound
 
 
 def test_retention_is_opt_in_and_keeps_what_is_or_will_be_in_force(store):
-    old = [put(store, "m", 30) for _ in range(45)] + [put(store, "", 30)]
+    old = [put(store, "m", 30) for _ in range(25)] + [put(store, "", 30)]
     current = put(store, "m", 20)
     old.append(put(store, "m", 20, periods=0))
     ahead, young = put(store, "m", 20, start_us=now_us() + DAY_US), put(store, "", 1)
     assert store.delete_old(None) == 0
     assert store.delete_old(10) == len(old)
-    assert not any(map(store.record, old)) and not any(store.policy(each, 0) for each in old)
+    assert not any(map(store.record, old))
     assert all(map(store.record, (current, ahead, young)))
 
 
-def test_an_abandoned_request_frees_its_id_after_a_week(store):
-    recent, stale = (store.admit(str(age), "m", b"", now_us() - age * DAY_US) for age in (6, 8))
+def test_a_server_whose_clock_is_ahead_deletes_no_running_policy(store):
+    running = put(store, "m", start_us=now_us() - DAY_US // 2)
+    pending = put(store, "m", start_us=now_us() + DAY_US // 2)
+    with clock_ahead(365):
+        assert followed(store, "m").clearing_id == pending
+        put(store, "m", start_us=now_us())
+        assert store.delete_old(1) == 0
+    assert followed(store, "m").clearing_id == running
+
+
+def test_a_clearing_that_is_stored_after_its_end_replaces_no_live_policy(store):
+    live = put(store, "m")
+    ticket = store.tickets.admit("m", "", b"", now_us() - DAY_US)
+    submission = Submission(ClearRequest(), b"", "ems", now_us() - DAY_US)
+    store.commit(ticket, submission, record(start_us=now_us() - DAY_US - 1))
+    assert followed(store, "m").clearing_id == live
+
+
+def test_an_abandoned_request_loses_its_place_after_a_week(store):
+    recent, stale = (
+        store.tickets.admit("m", str(age), b"", now_us() - age * DAY_US) for age in (6, 8)
+    )
     assert store.delete_old(1) == 1
-    assert store.admit("6", "m", b"", 0) == recent and store.admit("8", "m", b"", 0) != stale
+    assert store.tickets.admit("m", "6", b"", 0) == recent
+    assert store.tickets.admit("m", "8", b"", 0) != stale
 
 
 def test_a_new_sqlite_store_is_private(tmp_path):
@@ -105,62 +124,35 @@ def test_a_new_sqlite_store_is_private(tmp_path):
     assert (tmp_path / "new.db").stat().st_mode & 0o077 == 0
 
 
-def test_a_store_of_the_first_format_still_opens(tmp_path):
-    """`format-1.db.gz` was written by 0.1.0 and must never be written again."""
-    packed = Path(__file__).with_name("format-1.db.gz").read_bytes()
-    (tmp_path / "old.db").write_bytes(gzip.decompress(packed))
-    store = Store(f"sqlite:///{tmp_path}/old.db")
-    with closing(store.database):
-        rows = store.summaries(ListClearingsRequest(), None, 10)
-        study, infeasible, live = (Clearing.FromString(summary) for _, summary in rows)
-        assert (study.market_id, infeasible.status) == ("", STATUS_INFEASIBLE)
-        assert (live.request_id, round(live.objective, 2)) == ("first", 2804.63)
-        assert in_force(store.published()["north"], now_us()).horizon.clearing_id == live.id
-        assert store.admit("first", "north", b"", 0).clearing_id == live.id
-        assert len(ClearRequest.FromString(store.request(live.id)).case.buses) == 6
-        policy = Policy(policy_pb2.Policy.FromString(store.policy(live.id, 0)))
-        assert policy.redispatch([20, 3]).generator_mw.sum() == pytest.approx(250 - 23)
-        assert put(store, "north") in {each.clearing_id for each in store.published()["north"]}
-
-
-def horizon(sequence, received, start=None, end=None, periods=1):
-    return Horizon(str(sequence), "m", sequence, received, periods, start, end)
-
-
 @pytest.mark.parametrize(
-    ("horizons", "expected"),
+    ("spoil", "problem"),
     [
-        pytest.param([(1, 0), (2, 1)], "222222", id="the newer replaces the older"),
-        pytest.param([(1, 0), (2, 1, 20, 30)], "112222", id="made ahead, and kept when expired"),
-        pytest.param([(1, 0, 10, 20), (2, 1, 30, 40)], "-11222", id="nothing before the first"),
-        pytest.param([(1, 0, 20, 30), (2, 1, 0, 20)], "221111", id="a correction spares the next"),
-        pytest.param([(1, 0, 20, 60), (2, 1, 0, 30)], "222222", id="unless it covers its start"),
-        pytest.param([(1, 0, 20, 30), (2, 1)], "222222", id="or has no end"),
-        pytest.param([(1, 0, 30, 40), (2, 1, 0, 50), (3, 2, 10, 20)], "233333", id="no comeback"),
-        pytest.param([(1, 0, 30, 50), (2, 1, 20, 40), (3, 2, 0, 30)], "333111", id="void ahead"),
-        pytest.param([(1, 0, 2, 20), (2, 3, 0, 2)], "111111", id="a late one for the past"),
-        pytest.param([(1, 0), (2, 3, 0, 2)], "111111", id="nor does it replace the timeless"),
-        pytest.param([(1, 3, 0, 1), (2, 4, 1, 2)], "222222", id="the past in order"),
+        (lambda path: path.unlink(), "has been deleted"),
+        (lambda path: path.chmod(0o400), "is read-only"),
+        (lambda path: (path.rename(path.with_suffix(".old")), path.touch()), "has been replaced"),
     ],
 )
-def test_succession(horizons, expected):
-    slots = [in_force([horizon(*each) for each in horizons], at) for at in range(5, 65, 10)]
-    assert "".join(slot.horizon.clearing_id if slot else "-" for slot in slots) == expected
+def test_a_sqlite_file_that_is_open_is_not_written_once_it_is_spoilt(tmp_path, spoil, problem):
+    with opened(f"sqlite:///{tmp_path}/store.db") as store:
+        store.try_writing()
+        spoil(tmp_path / "store.db")
+        with pytest.raises(StoreError, match=problem):
+            store.try_writing()
+        assert not store.database.writable
 
 
-def test_the_timetable_and_pruning_agree_with_the_rule_at_every_moment():
-    for seed in range(300):
-        check_timetable(seed)
-
-
-def check_timetable(seed):
-    draw = random.Random(seed).randrange
-    horizons = []
-    for sequence in range(6):
-        start = draw(-30, 100)
-        span = (start, start + draw(7, 40), draw(1, 7)) if draw(6) else ()
-        horizons.append(horizon(sequence, sequence, *span))
-    now = draw(6, 60)
-    changes = list(timetable(surviving(horizons, now), now))
-    for (since, slot), (until, _) in itertools.pairwise([*changes, (200, None)]):
-        assert since < until and {in_force(horizons, at) for at in range(since, until)} == {slot}
+@pytest.mark.parametrize("encoding", ["SQL_ASCII", "LATIN1"])
+def test_a_database_in_any_encoding_works_or_names_the_field_that_it_cannot_hold(
+    postgres, encoding
+):
+    with opened(
+        postgres.new_store(f"ENCODING '{encoding}' LOCALE 'C' TEMPLATE template0")
+    ) as store:
+        assert put(store, "Zürich") == followed(store, "Zürich").clearing_id
+        if encoding == "SQL_ASCII":
+            assert put(store, "北") == followed(store, "北").clearing_id
+            return
+        for request_id in ("", "r"):
+            with pytest.raises(InvalidInputError, match=r"market_id: .*encoding"):
+                store.tickets.admit("北", request_id, b"", 0)
+        assert store.database.writable

@@ -7,6 +7,7 @@ import pytest
 from flexclear import InvalidInputError, ServiceError
 from flexclear.samples import six_bus
 from flexclear.studies import sweep
+from tests.featured_market import featured
 from tests.shared import needs_shared, read_shared, shared_cases
 from tests.studies.in_process import InProcess
 
@@ -47,6 +48,43 @@ def test_a_constant_bound_is_scaled_around_each_periods_forecast():
     assert client.requests[0].case.vers[0].upper_mw == [24, 26]
 
 
+def swept(request, parameter, value, ids=()):
+    client = InProcess()
+    study = sweep(client, request, parameter, [value], ids=ids)
+    assert list(study.totals["status"]) == ["STATUS_OPTIMAL"]
+    return client.requests[0]
+
+
+def test_members_keep_their_bids_unless_they_are_named():
+    def bids(request):
+        return {bid.ver_id: bid.up.linear for bid in request.bids.flexibility_bids}
+
+    assert bids(swept(featured(), "up-bid", 2)) == bids(featured()) | {"P": 2, "VER3": 2}
+    assert bids(swept(featured(), "up-bid", 2, ["VER1"])) == bids(featured()) | {"VER1": 2}
+
+
+def test_errors_of_portfolios_and_zones_are_scaled_too():
+    request = featured()
+    request.case.periods, request.case.vers[0].forecast_mw[:] = 2, [16, 20]
+    case = swept(request, "error-scale", 0.5).case
+    assert (case.portfolios[0].lower_mw, case.portfolios[0].upper_mw) == ([18, 20], [36, 38])
+    assert (case.load_zones[0].down_mw, case.load_zones[0].up_mw) == ([1.5], [2])
+    case = swept(request, "error-scale", 0, ["Z"]).case
+    assert case.load_zones[0].up_mw == [0] and case.portfolios == request.case.portfolios
+
+
+def test_an_offer_by_period_changes_in_every_period():
+    request = six_bus()
+    request.case.periods, offer = 2, request.bids.energy_offers[0]
+    offer.cost_by_period.extend([offer.cost, offer.cost])
+    offer.ClearField("cost")
+    changed = swept(request, "energy-offer", 11, ["G1"]).bids.energy_offers[0]
+    assert [curve.linear for curve in changed.cost_by_period] == [11, 11]
+    offer.cost_by_period[1].blocks.add(up_to_mw=20, price=18)
+    with pytest.raises(InvalidInputError, match="cost_by_period: 'G1' bids in blocks"):
+        swept(request, "energy-offer", 11, ["G1"])
+
+
 @pytest.mark.parametrize(
     ("parameter", "values", "options", "field", "words"),
     [
@@ -55,7 +93,7 @@ def test_a_constant_bound_is_scaled_around_each_periods_forecast():
         ("up-bid", [math.nan], {}, "values", "finite"),
         ("ramp-scale", [1, -1], {}, "values", "at least 0"),
         ("up-bid-quadratic", [1], {}, "values", "at most 0"),
-        ("up-bid", [1], {"ids": ["G1"]}, "ids", "no VER 'G1'"),
+        ("up-bid", [1], {"ids": ["G1"]}, "ids", "no VER or portfolio 'G1'"),
         ("up-bid", [1], {"ids": "VER1"}, "ids", "not one string"),
         ("energy-offer", [1], {}, "ids", "name the generator"),
         ("energy-offer", [1], {"ids": ["G3"]}, "bids.energy_offers[2].cost", "'G3' bids in blocks"),

@@ -1,14 +1,18 @@
 """The import options that apply to a request from any source."""
 
-import math
 from datetime import datetime
 
-import numpy as np
-
-from flexclear.formats._cells import in_utc, to_time
+from flexclear.formats._cells import to_time
 from flexclear.formats._imported import Imported, Log
+from flexclear.formats._loads import read_loads, scale_loads
+from flexclear.formats._offers import complete_offers
 from flexclear.formats._options import LEAST_REACTANCE_PU
-from flexclear.formats._vers import add_vers, total_load_mw
+from flexclear.formats._stand_ins import bound_infinite_limits
+from flexclear.formats._time_zones import assumed_zone, in_zone
+from flexclear.formats._uncertainty import load_zones, portfolios
+from flexclear.formats._uncertainty.history import bound_by_history
+from flexclear.formats._ver_tables import Plants
+from flexclear.formats._vers import add_given_vers, fill_bids, fill_bounds, place_vers
 from flexclear.v1.case_pb2 import Case
 from flexclear.v1.request_pb2 import ClearRequest
 
@@ -22,17 +26,21 @@ def adjust(request: ClearRequest, log: Log, *, report_gaps: bool) -> Imported:
     for name in ("periods", "interval_minutes", "response_minutes"):
         if (value := getattr(options, name)) is not None:
             setattr(case, name, value)
+    _treat_ties(case, options.tie_reactance_pu, log)
+    complete_offers(request, log)
+    if options.portfolios is not None:
+        portfolios.dissolve(request, log)
+    plants = add_given_vers(request, log)
+    if options.loads is not None:
+        read_loads(options.loads, case, log)
     if options.load_mw is not None:
-        _scale_loads(case, options.load_mw, log)
+        scale_loads(case, options.load_mw, log)
+    if options.ver_share is not None:
+        place_vers(case, options.ver_share, plants, log)
+    fill_bids(request, plants, log)
+    _set_uncertainty(request, plants, log)
     if report_gaps:
-        _bound_generators(case, log)
-    if options.tie_reactance_pu is not None:
-        ties = [line for line in case.lines if abs(line.reactance_pu) < LEAST_REACTANCE_PU]
-        for line in ties:
-            line.reactance_pu = options.tie_reactance_pu
-        text = f"Replaced a reactance of 0 by {options.tie_reactance_pu:g} p.u. on lines"
-        log.note_each(text, [line.id for line in ties])
-    add_vers(request, log)
+        bound_infinite_limits(request, log)
     if options.ramp_percent is not None:
         _fill_ramps(case, options.ramp_percent, log)
     elif report_gaps:
@@ -46,37 +54,57 @@ def adjust(request: ClearRequest, log: Log, *, report_gaps: bool) -> Imported:
     return log.finish(request)
 
 
+def _treat_ties(case: Case, reactance_pu: float | None, log: Log) -> None:
+    """Ties are noted for every source, since in JSON a forgotten reactance reads as 0."""
+    ties = [line for line in case.lines if abs(line.reactance_pu) < LEAST_REACTANCE_PU]
+    text = "No reactance, so both ends are at one angle, for lines"
+    if reactance_pu is not None:
+        text = f"Replaced a reactance of 0 by {reactance_pu:g} p.u. on lines"
+        for line in ties:
+            line.reactance_pu = reactance_pu
+    log.note_each(text, [line.id for line in ties])
+
+
+def _set_uncertainty(request: ClearRequest, plants: Plants, log: Log) -> None:
+    """Form the groups, take bounds from history where it has them, and assume the others."""
+    case, options = request.case, log.options
+    regroups = options.portfolios not in (None, "none")
+    if regroups:
+        portfolios.add_portfolios(case, log)
+    if options.load_zones or (options.load_band is not None and not case.load_zones):
+        load_zones.add_zones(request, log)
+    known = bound_by_history(case, plants.capacity_mw, log)
+    fill_bounds(case, plants, log)
+    if options.correlation is not None and not case.portfolios and not regroups:
+        log.fault("--correlation", "has no effect without portfolios; see --portfolios")
+    changed_ids = plants.changed_ids | {ver_id for kind, ver_id in known if kind == "plant"}
+    unbounded = [
+        portfolio
+        for portfolio in case.portfolios
+        if ("portfolio", portfolio.id) not in known
+        and (regroups or options.correlation is not None or changed_ids & set(portfolio.ver_ids))
+    ]
+    portfolios.bound_by_correlation(case, unbounded, log)
+    if regroups or options.ver_bid is not None:
+        portfolios.merge_bids(request, log)
+    load_zones.set_bands(case, {zone_id for kind, zone_id in known if kind == "zone"}, log)
+
+
 def start_of(log: Log) -> datetime | None:
     if log.options.start_time is None:
         return None
     try:
-        start_time = to_time(log.options.start_time)
+        return read_start_time(log.options.start_time, log)
     except ValueError as error:
         log.refuse("--start-time", str(error))
+
+
+def read_start_time(cell: object, log: Log) -> datetime:
+    """In UTC. Raises a ValueError that gives the cause."""
+    start_time, (zone, words) = to_time(cell), assumed_zone(log.options.time_zone)
     if start_time.tzinfo is None:
-        log.note("The start time has no zone, and is taken as UTC.")
-    return in_utc(start_time)
-
-
-def _scale_loads(case: Case, load_mw: float, log: Log) -> None:
-    peak_mw = float(np.max(total_load_mw(case, "--load-mw", log)))
-    if math.isclose(peak_mw, load_mw, rel_tol=1e-6):
-        return
-    for load in case.loads:
-        load.demand_mw[:] = [mw * load_mw / peak_mw for mw in load.demand_mw]
-    log.note(f"Scaled all loads to a peak total of {load_mw:g} MW, from {peak_mw:g}.")
-
-
-def _bound_generators(case: Case, log: Log) -> None:
-    """A request holds no infinity."""
-    limits_mw = [abs(mw) for unit in case.generators for mw in (unit.min_mw, unit.max_mw)]
-    limits_mw += [max(map(abs, load.demand_mw)) for load in case.loads]
-    ample_mw = sum(filter(math.isfinite, limits_mw))
-    units = [unit for unit in case.generators if math.inf in (-unit.min_mw, unit.max_mw)]
-    for unit in units:
-        unit.min_mw, unit.max_mw = max(unit.min_mw, -ample_mw), min(unit.max_mw, ample_mw)
-    text = f"Infinite limits became {ample_mw:,.1f} MW, all loads and limits together, for"
-    log.note_each(text, [unit.id for unit in units])
+        log.note(f"The start time has no zone, and is {words}.")
+    return in_zone(start_time, zone)
 
 
 def _fill_ramps(case: Case, percent: float, log: Log) -> None:

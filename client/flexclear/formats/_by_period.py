@@ -1,9 +1,11 @@
 """One item's series, from a table that has a row for each period."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, TypeVar
 
-from flexclear.formats._imported import quoted, some
+from flexclear.formats._imported import some
+from flexclear.formats._layout import ALL_PERIODS, PERIOD
 from flexclear.formats._options import MAX_PERIODS
 from flexclear.formats._table import Row
 
@@ -13,8 +15,9 @@ T = TypeVar("T")
 class ByPeriod:
     """Takes rows in any order, and refuses gaps and duplicates by row."""
 
-    def __init__(self, item_id: str) -> None:
-        self._name = quoted(item_id)
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._is_for_all = False
         self._rows: dict[int, Row] = {}
         self._faulty: Row | None = None
 
@@ -26,35 +29,42 @@ class ByPeriod:
             return rows[0].place if rows else ""
         return f"{rows[0].table.place}, rows {rows[0].index} to {rows[-1].index}"
 
-    def add(self, row: Row, *, required: bool = True) -> None:
-        """A row without a period, where none is `required`, holds for the whole horizon."""
-        period = row.read("period", row.table.to_number, required=required)
-        if period is None and required:
+    def add(self, row: Row, *, may_repeat: bool = False) -> int | None:
+        """The row's period, or None if it has a fault. `all` stands for a series of one value."""
+        is_for_all = row.holds(PERIOD, ALL_PERIODS)
+        period = 0.0 if is_for_all else row.read(PERIOD, row.table.to_number, required=True)
+        if period is None:
             self._faulty = row
-            return
-        period = period or 0.0
-        if not period.is_integer() or not 0 <= period < MAX_PERIODS:
-            cause = f"must be a whole number from 0 to {MAX_PERIODS - 1}, not {period:g}"
-            self._fault(row, "period", cause)
-        elif (first := self._rows.setdefault(int(period), row)) is not row:
-            what = f"period {period:g} of {self._name}" if required else self._name
-            cause = f"repeats {what} from row {first.index}"
-            self._fault(row, "period" if required else "id", cause)
+        elif not period.is_integer() or not 0 <= period < MAX_PERIODS:
+            self._fault(row, f"must be a whole number from 0 to {MAX_PERIODS - 1}, not {period:g}")
+        elif self._rows and is_for_all != self._is_for_all:
+            self._fault(row, f"{self._name} has rows for all periods and for single ones")
+        elif (first := self._rows.setdefault(int(period), row)) is not row and not may_repeat:
+            self._fault(row, f"repeats period {period:g} of {self._name} from row {first.index}")
+        else:
+            self._is_for_all = is_for_all
+            return int(period)
+        return None
 
     def check_lone_row(self, periods: int) -> None:
         """A request takes one value for all periods, which would hide that rows are missing."""
-        if periods > 1 and list(self._rows) == [0] and not self._rows[0].is_blank("period"):
-            self._fault(self._rows[0], "period", self._gap(1, periods))
+        if periods > 1 and list(self._rows) == [0] and not self._is_for_all:
+            self._fault(self._rows[0], self._gap(1, periods))
 
-    def values(self, column: str, parse: Callable[[Any], T], *, required: bool = False) -> list[T]:
+    def in_order(self) -> list[int]:
+        """The periods that have a row. Each gap between them is logged as a fault."""
+        periods = sorted(self._rows)
+        for before, period in pairwise([-1, *periods]):
+            if period > before + 1:
+                self._fault(self._rows[period], self._gap(before + 1, period))
+        return periods
+
+    def values(self, column: str, parse: Callable[[Any], T]) -> list[T]:
         """Empty if the column is blank in every row."""
-        values, expected = [], 0
-        rows = sorted(self._rows.items())
-        required = required or not all(row.is_blank(column) for _, row in rows)
-        for period, row in rows:
-            if period > expected:
-                self._fault(row, "period", self._gap(expected, period))
-            expected = period + 1
+        values = []
+        rows = [self._rows[period] for period in self.in_order()]
+        required = not all(row.is_blank(column) for row in rows)
+        for row in rows:
             if (value := row.read(column, parse, required=required)) is not None:
                 values.append(value)
             elif required:
@@ -65,6 +75,6 @@ class ByPeriod:
         advice = "" if first else "; periods count from 0"
         return f"{self._name} has no row for period {some(range(first, end))}{advice}"
 
-    def _fault(self, row: Row, column: str, cause: str) -> None:
+    def _fault(self, row: Row, cause: str) -> None:
         self._faulty = row
-        row.fault(column, cause)
+        row.fault(PERIOD, cause)

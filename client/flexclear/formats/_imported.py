@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from typing import NoReturn
 
 from flexclear.faults import Fault, InvalidInputError
-from flexclear.formats._options import ImportOptions
+from flexclear.formats._options import ImportOptions, flag
 from flexclear.v1.request_pb2 import ClearRequest
 
 MAX_FAULTS = 1000
@@ -49,6 +49,11 @@ class Log:
     places: dict[str, str] = field(default_factory=dict)
     # From a generator's id to its fuel, by which it can be marked as a VER.
     fuels: dict[str, str] = field(default_factory=dict)
+    # The generators that were left out as out of service, which a side table may still list.
+    idle_units: set[str] = field(default_factory=set)
+    # From a VER's id to its cell in the column of the plant table that --portfolios names.
+    ver_groups: dict[str, str] = field(default_factory=dict)
+    _mentions: dict[str, list[object]] = field(default_factory=dict)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -59,6 +64,15 @@ class Log:
         if len(ids):
             self.note(f"{text}: {some(ids)}.")
 
+    def mention(self, text: str, item_id: object) -> None:
+        """Say something of one item. `note_mentions` makes one note of all that share a text."""
+        self._mentions.setdefault(text, []).append(item_id)
+
+    def note_mentions(self) -> None:
+        for text, ids in self._mentions.items():
+            self.note_each(text, ids)
+        self._mentions.clear()
+
     def fault(self, place: str, cause: str) -> None:
         self.faults.append(Fault(place, cause))
         if len(self.faults) == MAX_FAULTS:
@@ -67,6 +81,12 @@ class Log:
     def refuse(self, place: str, cause: str) -> NoReturn:
         """End with a fault that nothing can be read past."""
         raise InvalidInputError([*self.faults, Fault(place, cause)])
+
+    def refuse_flags(self, *names: str) -> None:
+        """These options mean nothing for the source in hand, so giving one is a mistake."""
+        for name in names:
+            if getattr(self.options, name):
+                self.fault(flag(name), "has no effect on this kind of input")
 
     def check(self) -> None:
         if self.faults:

@@ -21,19 +21,13 @@ from flexclear.v1.request_pb2 import ClearRequest
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|NaN|-?Infinity", re.ASCII)
 _ID_KEYS = ("id", "resource_id", "resourceId", "ver_id", "verId", "load_id", "loadId")
-# Files that are easily taken for a request, by a key that only they have at the top.
-_OTHER_KINDS = {
-    "thermal_generators": "a PGLib-UC instance, which has no network; that format is not read",
-    "_module": "a saved pandapower network; convert it in Python, with from_pandapower",
-    "status": "a clearing, not a request",
-}
 
 
 class _Object(tuple[tuple[str, Any], ...]):
     """A JSON object as its pairs, so that a key given twice is not lost."""
 
 
-def read_json(text: str, name: str, log: Log) -> ClearRequest:
+def parse_json(text: str, name: str, log: Log) -> _Object:
     try:
         document = json.loads(text, object_pairs_hook=_Object)
     except json.JSONDecodeError as error:
@@ -42,10 +36,10 @@ def read_json(text: str, name: str, log: Log) -> ClearRequest:
         log.refuse(name, "is nested too deeply, or holds a number that is too long")
     if not isinstance(document, _Object):
         log.refuse(name, f"must hold one JSON object, not {_shown(document)}")
-    keys = {key for key, _ in document}
-    for key, kind in _OTHER_KINDS.items():
-        if key in keys and "case" not in keys:
-            log.refuse(name, f"is {kind}")
+    return document
+
+
+def from_document(document: _Object, log: Log) -> ClearRequest:
     request = ClearRequest()
     _fill(request, document, "", "", log)
     return log.finish(request).request

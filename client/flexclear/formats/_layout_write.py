@@ -1,6 +1,6 @@
 """A request as its tables."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import reduce
 from itertools import zip_longest
@@ -16,16 +16,18 @@ from flexclear.formats._imported import quoted
 from flexclear.formats._layout import Field, Items
 from flexclear.v1.request_pb2 import ClearRequest
 
-# Here 0 stands for a default of 1, which a 0 in the cell would hide.
-_ONE_BY_DEFAULT = {"tap_ratio", "charge_efficiency", "discharge_efficiency"}
+# In these fields 0 selects a default that is not 0, so a 0 in the cell would mislead.
+_BLANK_IF_ZERO = {"tap_ratio", "charge_efficiency", "discharge_efficiency"}
+_BLANK_IF_ZERO |= {"response_minutes", "direction"}
 
 
 def to_tables(request: ClearRequest) -> dict[str, Grid]:
-    """Every table, the empty ones too: they show the columns, and replace stale files."""
+    """Every table, the empty ones too."""
     if faults := list(_repeated_ids(request)):
         raise InvalidInputError(faults)
     grids = {
-        name: Grid(header, [], layout.text_columns()) for name, header in layout.headers().items()
+        name: Grid(header.columns, [], layout.text_columns())
+        for name, header in layout.tables().items()
     }
     grids[layout.SETTINGS].rows.extend(_settings(request))
     for items in layout.lists():
@@ -37,9 +39,12 @@ def to_tables(request: ClearRequest) -> dict[str, Grid]:
 def _repeated_ids(request: ClearRequest) -> Iterator[Fault]:
     """Rows are joined by id, so an id that stands twice would not read back."""
     for items in layout.lists():
-        counts = Counter(items.columns[0].get(item) for item in items.field.get(request))
-        for item_id in (item_id for item_id, count in counts.items() if count > 1):
-            yield Fault(".".join(items.field.path), f"the id {quoted(item_id)} is used twice")
+        counts = Counter(
+            tuple(key.get(item) for key in items.keys) for item in items.field.get(request)
+        )
+        for ids in (ids for ids, count in counts.items() if count > 1):
+            cause = f"the id {' with '.join(map(quoted, ids))} is used twice"
+            yield Fault(".".join(items.field.path), cause)
 
 
 def _settings(request: ClearRequest) -> Iterator[list[Any]]:
@@ -57,30 +62,44 @@ def _settings(request: ClearRequest) -> Iterator[list[Any]]:
 
 
 def _add_item(item: Any, items: Items, grids: dict[str, Grid]) -> None:
+    def add(table: str, cells: dict[str, Any]) -> None:
+        cells = keys | cells
+        grids[table].rows.append([cells.get(column) for column in grids[table].header])
+
     row = _row(item, items)
+    keys = {key.name: row[key.name] for key in items.keys}
+    add(items.name, row)
     if id_list := items.id_list:
-        at = items.columns.index(id_list)
-        for each in id_list.get(item) or [None]:
-            grids[items.name].rows.append([*row[:at], _cell(id_list, each), *row[at + 1 :]])
-    else:
-        grids[items.name].rows.append(row)
-    series = [values if len(values := field.get(item)) > 1 else () for field in items.series]
-    for period, values in enumerate(zip_longest(*series)):
-        grids[items.by_period].rows.append([row[0], period, *values])
+        for member in id_list.get(item)[1:]:
+            add(items.name, {id_list.name: _cell(id_list, member)})
+    series = {each.name: values for each in items.series if len(values := each.get(item)) > 1}
+    periods: dict[int | str, dict[str, Any]] = defaultdict(dict)
+    for period, values in enumerate(zip_longest(*series.values())):
+        periods[period] = dict(zip(series, values, strict=True))
     for part in items.parts:
-        rows = ([row[0], *_row(each, part)] for each in part.field.get(item))
-        grids[items.table_of(part)].rows.extend(rows)
+        for each in part.field.get(item):
+            add(items.table_of(part), _row(each, part))
+    for curves in items.curves:
+        (blocks,), values = curves.parts, curves.field.get(item)
+        for index, curve in enumerate(values):
+            when = index if len(values) > 1 else layout.ALL_PERIODS
+            periods[when] |= {curves.name_of(each): each.get(curve) for each in curves.columns}
+            for block in blocks.field.get(curve):
+                add(items.blocks_of(curves), {layout.PERIOD: when, **_row(block, blocks)})
+    for when, cells in periods.items():
+        add(items.by_period, {layout.PERIOD: when, **cells})
 
 
-def _row(item: Any, items: Items) -> list[Any]:
-    row = []
+def _row(item: Any, items: Items) -> dict[str, Any]:
+    row = {}
     for field in items.columns:
         value = field.get(item)
         if field.is_list:
-            value = value[0] if len(value) == 1 else None
-        elif not _is_present(item, field) or (value == 0 and field.name in _ONE_BY_DEFAULT):
+            # A list of ids continues on further rows, and a series in a table by period.
+            value = value[0] if len(value) == 1 or (value and field.is_text) else None
+        elif not _is_present(item, field) or (value == 0 and field.name in _BLANK_IF_ZERO):
             value = None
-        row.append(_cell(field, value))
+        row[field.name] = _cell(field, value)
     return row
 
 

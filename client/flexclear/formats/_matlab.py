@@ -31,6 +31,7 @@ _TOKEN = re.compile(
 _CONTINUED = "\v"
 _BLOCKS = {"if", "for", "while", "switch", "try"}
 _ENDS = {"end", "endif", "endfunction"}
+_TOGGLES = {f"toggle_{name}" for name in ("dcline", "iflims", "reserves", "softlims")}
 # Elements that one file's statements may compute in all.
 _WORK = 5 * values.MAX_ELEMENTS
 _WORK_PER_TOKEN = 50
@@ -179,6 +180,9 @@ class _Reader:
                 raise _not_run(function)
             variables |= {name: scalar(n) for name, n in zip(names, numbers, strict=False)}
         elif target.kind == "name" and self._accept("="):
+            if self._next.text in _TOGGLES:
+                self._toggle(target.text)
+                return
             is_literal = self._next.kind == "matrix"
             variables[target.text] = self._expression()
             self.space.row_lines[target.text] = self._row_lines if is_literal else []
@@ -195,6 +199,17 @@ class _Reader:
             self.space.edit_lines.append(target.line)
         else:
             raise _not_run(target.text)
+
+    def _toggle(self, case: str) -> None:
+        """Record `mpc = toggle_dcline(mpc, 'on')` and its like in the field that MATPOWER sets."""
+        extension = self._take().text.removeprefix("toggle_")
+        for text in ("(", case, ","):
+            self._expect(text)
+        state = self._expression()
+        self._expect(")")
+        if not isinstance(state, str) or state.lower() not in ("on", "off"):
+            raise ValueError(f"toggle_{extension} takes 'on' or 'off'")
+        self.space.variables[f"{case}.userfcn.status.{extension}"] = scalar(state.lower() == "on")
 
     def _index(self, matrix: Matrix) -> tuple[Matrix, ...]:
         axes = []

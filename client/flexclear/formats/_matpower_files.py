@@ -6,6 +6,7 @@ import struct
 import subprocess
 import sys
 import zlib
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,11 +31,47 @@ class CaseFile:
     name: str
     fields: dict[str, Value]
     row_lines: dict[str, list[int]] = field(default_factory=dict)
+    # The matrices of a .m file that lie outside the struct.
+    other_matrices: tuple[str, ...] = ()
 
     def place(self, matrix: str, row: int) -> str:
         lines = self.row_lines.get(matrix, [])
         line = f", line {lines[row]}" if row < len(lines) else ""
         return f"{self.name}{line}, {matrix} row {row + 1}"
+
+    def has(self, name: str) -> bool:
+        return bool(np.size(self.fields.get(name, [])))
+
+    def toggled(self, extension: str) -> bool | None:
+        """Whether the file switches an extension on, or None if it does not say."""
+        status = self.fields.get(f"userfcn.status.{extension}")
+        return None if status is None else bool(np.any(status))
+
+    def rows(
+        self, name: str, least: int, used: Sequence[int], log: Log, padded_to: int = 0
+    ) -> list[list[float]]:
+        """A matrix of at `least` so many columns, of which the `used` ones hold no NaN."""
+        matrix = self.fields.get(name)
+        if not isinstance(matrix, np.ndarray):
+            log.fault(self.name, f"has no {name} matrix")
+        elif matrix.size and matrix.shape[1] < least:
+            cause = f"has {matrix.shape[1]} columns, but needs at least {least}"
+            log.fault(self.place(name, 0), cause)
+        elif matrix.size:
+            for row, column in np.argwhere(np.isnan(matrix[:, list(used)])).tolist():
+                log.fault(self.place(name, row), f"column {used[column] + 1} is NaN")
+            padding = max(padded_to - matrix.shape[1], 0)
+            rows: list[list[float]] = np.pad(matrix.astype(float), ((0, 0), (0, padding))).tolist()
+            return rows
+        return []
+
+    def vector(self, name: str, log: Log) -> list[float]:
+        return [value for row in self.rows(name, 1, (0,), log) for value in row]
+
+
+def label(number: float) -> str:
+    """A bus's or an interface's number as an id."""
+    return str(int(number)) if number.is_integer() else str(number)
 
 
 def read_m(text: str, name: str, log: Log) -> CaseFile:
@@ -52,7 +89,8 @@ def read_m(text: str, name: str, log: Log) -> CaseFile:
     def fields(variables: dict[str, Any]) -> dict[str, Any]:
         return {k.removeprefix(prefix): v for k, v in variables.items() if k.startswith(prefix)}
 
-    return CaseFile(name, fields(space.variables), fields(space.row_lines))
+    others = [key for key, lines in space.row_lines.items() if lines and not key.startswith(prefix)]
+    return CaseFile(name, fields(space.variables), fields(space.row_lines), tuple(others))
 
 
 def read_mat(data: bytes, name: str, log: Log) -> CaseFile:
@@ -77,7 +115,17 @@ def read_mat(data: bytes, name: str, log: Log) -> CaseFile:
         variables = {key: case[key].item() for key in case.dtype.names}
     if "bus" not in variables:
         log.refuse(name, f"is no MATPOWER case: it has no bus matrix, only {some(list(variables))}")
-    return CaseFile(name, {key: _value(value) for key, value in variables.items()})
+    return CaseFile(name, dict(_flattened(variables)))
+
+
+def _flattened(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Value]]:
+    """Fields of inner structs get dotted names, as in a .m file."""
+    for key, value in variables.items():
+        if isinstance(value, np.ndarray) and value.dtype.names and value.size == 1:
+            inner = {name: value[name].item() for name in value.dtype.names}
+            yield from _flattened(inner, f"{prefix}{key}.")
+        else:
+            yield prefix + key, _value(value)
 
 
 def _unpacked_size(data: bytes) -> int:

@@ -1,22 +1,43 @@
 """A pandapower network as a request, with the meaning that its DC optimal power flow gives it."""
 
 import copy
+import inspect
+import json
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from flexclear.formats._adjust import adjust
-from flexclear.formats._curves import set_points
+from flexclear.formats._branches import note_shared_references
+from flexclear.formats._cells import to_id
 from flexclear.formats._imported import Imported, Log
-from flexclear.formats._matpower import BR_X, F_BUS, GS, PD, RATE_A, SHIFT, T_BUS, TAP
+from flexclear.formats._matpower import (
+    BR_X,
+    BUS_TYPE,
+    F_BUS,
+    GS,
+    PD,
+    RATE_A,
+    REF,
+    SHIFT,
+    T_BUS,
+    TAP,
+)
 from flexclear.formats._options import ImportOptions
-from flexclear.v1.bids_pb2 import Curve
+from flexclear.formats._pandapower_units import INJECTIONS, add_units
+from flexclear.formats._stand_ins import UNLIMITED_MW
+from flexclear.v1.case_pb2 import Bus
 from flexclear.v1.request_pb2 import ClearRequest
 
-# The sign that turns each table's power into generation.
-_INJECTIONS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}
-_LEFT_OUT = ("dcline", "line_dc", "tcsc", "svc", "ssc", "vsc", "controller")
+_READ = {*INJECTIONS, "dcline", "poly_cost", "pwl_cost"}
+# These go into pandapower's own bus-branch model.
+_READ |= {"bus", "line", "trafo", "trafo3w", "impedance", "switch", "trafo_characteristic_table"}
+_READ |= {"shunt", "shunt_characteristic_table", "ward", "xward", "motor"}
+_READ |= {"asymmetric_load", "asymmetric_sgen"}
+# rundcopp's ratio of resistance to reactance in a switch that has an impedance.
+_SWITCH_RX_RATIO = 0.5
 
 
 def from_pandapower(net: Any, options: ImportOptions | None = None) -> Imported:
@@ -24,12 +45,18 @@ def from_pandapower(net: Any, options: ImportOptions | None = None) -> Imported:
 
     A bus's id is its index. Other ids are table and index, such as `line3` or `gen0`.
     """
-    log, request = Log(options or ImportOptions()), ClearRequest()
+    return convert_pandapower(net, Log(options or ImportOptions()))
+
+
+def convert_pandapower(net: Any, log: Log) -> Imported:
+    log.refuse_flags("rating", "emergency_rating", "reserves")
+    request = ClearRequest()
     request.case.name, request.case.base_mva = str(net.name or ""), net.sn_mva
     bus_ids = _add_grid(net, request, log)
-    _add_injections(net, bus_ids, request, log)
+    add_units(net, bus_ids, request, log)
     log.note("Read as a lossless DC network: reactive power and voltages are left out.")
-    log.note_each("Left out the tables", [name for name in _LEFT_OUT if len(net.get(name, ()))])
+    log.note_mentions()
+    _note_the_rest(net, log)
     return adjust(request, log, report_gaps=True)
 
 
@@ -46,7 +73,7 @@ def _reduced(net: Any, log: Log) -> tuple[Any, Any]:
     # Voltages play no part, but pandapower refuses two different ones at a bus.
     net.gen["vm_pu"] = net.ext_grid["vm_pu"] = 1.0
     try:
-        return net, to_ppc(net, mode="pf", init="flat", calculate_voltage_angles=True)
+        return net, to_ppc(net, mode="pf", init="flat", switch_rx_ratio=_SWITCH_RX_RATIO)
     except (UserWarning, ValueError, KeyError, IndexError, FloatingPointError) as error:
         log.refuse("net", f"pandapower cannot build its network model: {error}")
 
@@ -55,7 +82,8 @@ def _add_grid(net: Any, request: ClearRequest, log: Log) -> dict[int, str]:
     """Returns the id of each pandapower bus that is supplied."""
     reduced, model = _reduced(net, log)
     case, lookups, nodes = request.case, reduced._pd2ppc_lookups, model["bus"].real
-    node_of = {bus: int(lookups["bus"][bus]) for bus in net.bus.index[net.bus.in_service]}
+    in_service = net.bus.index[net.bus.in_service.astype(bool)]
+    node_of = {bus: int(lookups["bus"][bus]) for bus in in_service}
     node_of = {bus: node for bus, node in node_of.items() if 0 <= node < len(nodes)}
     names = {node: str(bus) for bus, node in reversed(node_of.items())}
     bus_ids = {bus: names[node] for bus, node in node_of.items()}
@@ -71,8 +99,9 @@ def _add_grid(net: Any, request: ClearRequest, log: Log) -> dict[int, str]:
         if demand_mw := row[PD] + row[GS]:
             others.append(case.loads.add(id=f"other{bus}", bus=bus, demand_mw=[demand_mw]).id)
     log.note_each("Shunts, wards, motors and asymmetric elements are the fixed loads", others)
-    if len(net.ext_grid) > 1:
-        log.note("External grids are generators here, and hold no voltage angle.")
+    for index, row in net.bus.to_dict("index").items():
+        if bus_ids.get(index) == str(index):
+            _place_bus(case.buses[node_of[index]], row)
 
     live = np.flatnonzero(model["internal"]["branch_is"]).tolist()
     branches = dict(zip(live, model["branch"].real, strict=True))
@@ -91,12 +120,14 @@ def _add_grid(net: Any, request: ClearRequest, log: Log) -> dict[int, str]:
                 tap_ratio=row[TAP],
                 phase_shift_degrees=row[SHIFT],
             )
-            if 0 < row[RATE_A] < math.inf:
+            if 0 < row[RATE_A] < UNLIMITED_MW:
                 line.limit_mw = row[RATE_A]
             else:
                 unlimited.append(line_id)
     log.note_each("Left out branches that are out of service or shorted", dropped)
     log.note_each("No max_loading_percent, so no limit, for branches", unlimited)
+    references = np.flatnonzero(nodes[:, BUS_TYPE] == REF).tolist()
+    note_shared_references(case, [names[node] for node in references], log)
     return bus_ids
 
 
@@ -111,65 +142,44 @@ def _branch_ids(net: Any, table: str) -> list[str]:
     return [f"{table}{index}" for index in indices]
 
 
-def _add_injections(net: Any, bus_ids: dict[int, str], request: ClearRequest, log: Log) -> None:
-    case, costs = request.case, _costs(net, log)
-    idle, fixed, consuming = [], [], []
-    for table, sign in _INJECTIONS.items():
-        for index, row in net[table].to_dict("index").items():
-            name, bus = f"{table}{index}", bus_ids.get(row["bus"])
-            if not row["in_service"] or bus is None:
-                idle.append(name)
-                continue
-            mw = row.get("p_mw", 0) * row.get("scaling", 1)
-            flag = row.get("controllable")
-            is_free = table == "ext_grid" or (flag if isinstance(flag, bool) else table == "gen")
-            if not is_free and sign < 0:
-                case.loads.add(id=name, bus=bus, demand_mw=[mw])
-                continue
-            if is_free:
-                limits_mw = [_limit(row, "min_p_mw", -math.inf), _limit(row, "max_p_mw", math.inf)]
-                min_mw, max_mw = (sign * mw + 0.0 for mw in limits_mw[::sign])
-                consuming += [name] if sign < 0 else []
-            else:
-                min_mw = max_mw = mw
-                fixed.append(name)
-            case.generators.add(id=name, bus=bus, min_mw=min_mw, max_mw=max_mw)
-            if isinstance(row.get("type"), str):
-                log.fuels[name] = row["type"]
-            if name in costs and (is_free or table == "gen"):
-                request.bids.energy_offers.add(resource_id=name, cost=costs.pop(name))
-    log.note_each("Left out elements that are out of service", idle)
-    log.note_each("Not controllable, so fixed at p_mw", fixed)
-    log.note_each("Generators of negative output, without energy limits, stand for", consuming)
-    log.note_each("Left out the costs of elements that are not dispatched", list(costs))
-    if not request.bids.energy_offers:
-        log.note("The network has no costs, so all generation is free.")
+def _place_bus(bus: Bus, row: dict[str, Any]) -> None:
+    """Its area is its zone, and its coordinates are a GeoJSON point."""
+    import pandas as pd
+
+    if not pd.isna(zone := row.get("zone")):
+        bus.area = to_id(zone)
+    with suppress(TypeError, KeyError, ValueError):
+        x, y = map(float, json.loads(row["geo"])["coordinates"])
+        if math.isfinite(x + y):
+            bus.x, bus.y = x, y
 
 
-def _limit(row: dict[str, Any], column: str, default: float) -> float:
-    value = row.get(column)
-    return value if isinstance(value, int | float) and not math.isnan(value) else default
-
-
-def _costs(net: Any, log: Log) -> dict[str, Curve]:
-    """Each as a function of generation, which for a consumer is minus its own power."""
-    costs = []
-    for row in net.poly_cost.itertuples():
-        linear = _INJECTIONS.get(row.et, 1) * row.cp1_eur_per_mw
-        curve = Curve(constant=row.cp0_eur, linear=linear, quadratic=row.cp2_eur_per_mw2)
-        costs.append((f"{row.et}{row.element}", curve))
-    for row in net.pwl_cost[net.pwl_cost.power_type == "p"].itertuples():
-        start_mw, end_mw, price = np.array(row.points, dtype=float).reshape(-1, 3).T
-        if not len(price) or np.any(start_mw[1:] != end_mw[:-1]) or np.any(end_mw <= start_mw):
-            log.fault(f"net.pwl_cost, index {row.Index}", "needs adjoining pieces by rising MW")
+def _note_the_rest(net: Any, log: Log) -> None:
+    """Tables that are not read, and the user's own columns in those that are."""
+    unread = []
+    for name, table in net.items():
+        if name.startswith(("res_", "_")) or getattr(table, "empty", True):
             continue
-        sign, curve = _INJECTIONS.get(row.et, 1), Curve()
-        dollars = np.cumsum([start_mw[0] * price[0], *((end_mw - start_mw) * price)])
-        mw = sign * np.append(start_mw[0], end_mw)
-        set_points(curve, mw[::sign].tolist(), dollars[::sign].tolist())
-        costs.append((f"{row.et}{row.element}", curve))
-    by_name: dict[str, Curve] = {}
-    for name, curve in costs:
-        if by_name.setdefault(name, curve) is not curve:
-            log.fault("net.poly_cost, net.pwl_cost", f"{name} has two costs")
-    return by_name
+        if name not in _READ:
+            unread.append(name)
+            continue
+        standard = _standard_columns(name) or set(table)
+        own = [column for column in table if column not in standard]
+        if given := [str(column) for column in own if table[column].notna().any()]:
+            log.note(f"Left out these columns of {name}: {', '.join(given)}.")
+    if unread:
+        log.note(f"Left out the tables: {', '.join(unread)}.")
+    if len(net.asymmetric_load) or len(net.asymmetric_sgen):
+        log.note("asymmetric_load and asymmetric_sgen count, as in rundcpp but not in rundcopp.")
+
+
+def _standard_columns(table: str) -> set[str]:
+    """Those of an empty table, and those that pandapower's function to fill it may add."""
+    from pandapower import create
+    from pandapower.network_structure import get_structure_dict
+
+    kind = table.replace("trafo", "transformer")
+    maker = getattr(
+        create, f"create_{kind}_from_parameters", getattr(create, f"create_{kind}", None)
+    )
+    return {*get_structure_dict()[table], *inspect.signature(maker).parameters} if maker else set()

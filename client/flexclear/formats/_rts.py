@@ -1,7 +1,7 @@
 """NREL's RTS-GMLC test system, at any time of its year."""
 
 from datetime import datetime, timedelta
-from itertools import product
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from flexclear.formats._adjust import adjust, start_of
-from flexclear.formats._imported import Imported, Log
+from flexclear.formats._imported import Imported, Log, some
+from flexclear.formats._load_forecast import UNTESTED_BAND, load_band
 from flexclear.formats._options import ImportOptions
-from flexclear.formats._rts_series import EPOCH, Series, find, frame, moment, read_series
+from flexclear.formats._rts_reserves import read_reserves
+from flexclear.formats._rts_series import EPOCH, HOUR_MINUTES, Pointers, Series, find, frame, moment
 from flexclear.formats._rts_system import read_system, table
 from flexclear.formats._wind import (
     COVERAGE,
@@ -21,7 +23,7 @@ from flexclear.formats._wind import (
     Floats,
     forecast_band,
 )
-from flexclear.v1.case_pb2 import Case, Ver
+from flexclear.v1.case_pb2 import Case, ReserveProduct, Ver
 from flexclear.v1.request_pb2 import ClearRequest
 
 if TYPE_CHECKING:
@@ -50,14 +52,19 @@ class RtsGmlc:
         source = source_folder(Path(folder))
         if source is None:
             log.refuse(str(folder), "is no RTS-GMLC folder: it has no timeseries_pointers.csv")
+        self._source = source
         self._system = system = read_system(source, log)
         columns = ("Simulation", "Category", "Object", "Parameter", "Data File")
-        pointers = table(source, "timeseries_pointers.csv", log, columns)
-        wind_ids = list(system.wind_capacity_mw)
-        self._planned, self._actual = read_series(source, pointers, wind_ids, log)
+        self._pointers = pointers = Pointers(
+            source, table(source, "timeseries_pointers.csv", log, columns)
+        )
+        planned = [series for series in pointers.day_ahead() if series[1] != "requirement"]
+        self._planned = pointers.read(HOUR_MINUTES, planned, log, required=True)
+        wind = [(ver, "pmaxmw") for ver in self._wind_ids]
+        actual = pointers.read(STEP_MINUTES, wind, log, required=False)
+        self._actual = {ver: series for (ver, _), series in actual.items()}
         log.check()
-        needed = [(area, "mwload") for area in system.load_shares]
-        needed += [(ver, "pmaxmw") for ver in wind_ids]
+        needed = [(area, "mwload") for area in system.load_shares] + wind
         for unit in system.scheduled_ids:
             inflow = (unit, "naturalinflow")
             needed.append(inflow if inflow in self._planned else (unit, "pmaxmw"))
@@ -65,7 +72,8 @@ class RtsGmlc:
             if (name, parameter) not in self._planned:
                 log.fault(pointers.place, f"points to no day-ahead MW Load or PMax MW for {name}")
         log.check()
-        limits = product((unit.id for unit in system.request.case.generators), ("pminmw", "pmaxmw"))
+        units = system.request.case.generators
+        limits = [(unit.id, limit) for unit in units for limit in ("pminmw", "pmaxmw")]
         unused = self._planned.keys() - {*needed, *limits}
         log.note_each("Left out day-ahead series of", sorted({name for name, _ in unused}))
 
@@ -77,16 +85,47 @@ class RtsGmlc:
         """Hourly day-ahead forecasts, laid out likewise."""
         return frame({ver: self._planned[ver, "pmaxmw"] for ver in self._wind_ids})
 
+    def load_actual_mw(self) -> "pd.DataFrame":
+        """Five-minute load: a column for each area, and a row for the start of each interval.
+
+        A column is named as `Bus.area` is, and as the area's load zone under `uncertain_load`.
+        The area's loads keep fixed shares of it. The file is read at the first call.
+        """
+        return frame(self._actual_load)
+
+    def load_day_ahead_mw(self) -> "pd.DataFrame":
+        """Hourly day-ahead forecasts, laid out likewise."""
+        return frame({area: self._planned[area, "mwload"] for area in self._system.load_shares})
+
+    @cached_property
+    def _actual_load(self) -> dict[str, Series]:
+        log, areas = Log(self._log.options), self._system.load_shares
+        wanted = [(area, "mwload") for area in areas]
+        actual = self._pointers.read(STEP_MINUTES, wanted, log, required=True)
+        log.check()
+        if absent := [area for area in areas if (area, "mwload") not in actual]:
+            log.refuse(self._pointers.place, f"points to no real-time MW Load for {some(absent)}")
+        return {area: actual[area, "mwload"] for area in areas}
+
+    @cached_property
+    def _reserves(self) -> tuple[list[tuple[ReserveProduct, Series]], list[str]]:
+        """The products with their requirements, and the notes on reading them."""
+        log = Log(self._log.options)
+        return read_reserves(self._source, self._system, self._pointers, log), log.notes
+
     @property
     def _wind_ids(self) -> list[str]:
         return list(self._system.wind_capacity_mw)
 
-    def request(self, options: ImportOptions) -> Imported:
+    def request(self, options: ImportOptions, *, uncertain_load: bool = False) -> Imported:
         """The market from `options.start_time`, for one hour unless the options say otherwise.
 
-        It uses day-ahead series, and wind output up to the start time, never beyond.
+        It uses day-ahead series, and wind output up to the start time, never beyond. With
+        `uncertain_load`, each area's load is likewise forecast from its past, and becomes a load
+        zone named after the area, whose band held 95% of the past errors.
         """
         log = Log(options, list(self._log.notes), [], dict(self._log.places), self._log.fuels)
+        log.refuse_flags("rating", "emergency_rating")
         request = ClearRequest()
         request.CopyFrom(self._system.request)
         case = request.case
@@ -96,7 +135,11 @@ class RtsGmlc:
             name: series.over(start, case.periods, interval)
             for name, series in self._planned.items()
         }
+        if uncertain_load:
+            for area in self._system.load_shares:
+                planned[area, "mwload"] = self._add_load_zone(area, case, start, interval, log)
         self._add_schedules(case, planned)
+        self._add_reserves(case, start, interval, log)
         for ver in case.vers:
             self._add_forecast(ver, start, case.periods, interval, log)
         return adjust(request, log, report_gaps=False)
@@ -135,6 +178,46 @@ class RtsGmlc:
             if (min_mw := planned.get((unit.id, "pminmw"))) is not None:
                 unit.min_mw_by_period[:] = _listed(min_mw)
 
+    def _add_reserves(self, case: Case, start: int, interval: int, log: Log) -> None:
+        if not log.options.reserves:
+            log.note("Left out reserve needs; --reserves takes the spinning reserves.")
+            return
+        products, notes = self._reserves
+        log.notes += notes
+        for product, need in products:
+            if start < need.start_minute or start + case.periods * interval > need.end_minute:
+                log.refuse(need.file, f"does not cover the horizon for {product.id}")
+            case.reserve_products.append(product)
+            case.reserve_products[-1].required_mw[:] = _listed(
+                need.over(start, case.periods, interval)
+            )
+
+    def _add_load_zone(self, area: str, case: Case, start: int, interval: int, log: Log) -> Floats:
+        """Returns the area's forecast for each period."""
+        day_ahead = self._planned[area, "mwload"]
+        past_mw = _history(self._actual_load[area], start, day_ahead.start_minute)
+        known, steps = len(past_mw), case.periods * interval // STEP_MINUTES
+        planned_mw = day_ahead.over(start - known * STEP_MINUTES, known + steps, STEP_MINUTES)
+        band = load_band(past_mw - planned_mw[:known], planned_mw[known:])
+        if known < LEAST_HISTORY_STEPS:
+            log.note(
+                "Less than a day of load is known up to the start time, so load takes its "
+                f"day-ahead forecast, with a band of {UNTESTED_BAND:.0%} either way."
+            )
+        else:
+            log.note(
+                "Load forecasts carry the last error of the day-ahead forecast forward. Their "
+                f"bands held {COVERAGE:.0%} of such errors in the {known // 288} days before."
+            )
+        lower_mw, forecast_mw, upper_mw = _by_period(band, case.periods)
+        case.load_zones.add(
+            id=area,
+            load_ids=[f"D{bus}" for bus in self._system.load_shares[area]],
+            down_mw=_listed(forecast_mw - lower_mw),
+            up_mw=_listed(upper_mw - forecast_mw),
+        )
+        return forecast_mw
+
     def _add_forecast(self, ver: Ver, start: int, periods: int, interval: int, log: Log) -> None:
         day_ahead = self._planned[ver.id, "pmaxmw"]
         past_mw = _history(self._actual.get(ver.id), start, day_ahead.start_minute)
@@ -142,10 +225,9 @@ class RtsGmlc:
         planned_mw = day_ahead.over(start - known * STEP_MINUTES, known + steps, STEP_MINUTES)
         capacity_mw = self._system.wind_capacity_mw[ver.id]
         band = forecast_band(past_mw, planned_mw[:known], planned_mw[known:], capacity_mw)
-        lower, forecast, upper = band.reshape(3, periods, -1)
-        ver.lower_mw[:] = _listed(lower.min(axis=1))
-        ver.forecast_mw[:] = _listed(forecast.mean(axis=1))
-        ver.upper_mw[:] = _listed(upper.max(axis=1))
+        ver.lower_mw[:], ver.forecast_mw[:], ver.upper_mw[:] = map(
+            _listed, _by_period(band, periods)
+        )
         if known < LEAST_HISTORY_STEPS:
             log.note(
                 "Less than a day of wind output is known up to the start time, so wind takes its "
@@ -166,6 +248,12 @@ def _history(actual: Series | None, start: int, earliest: int) -> Floats:
     end = (start - actual.start_minute) // STEP_MINUTES
     steps = min(end, HISTORY_STEPS, (start - earliest) // STEP_MINUTES)
     return actual.mw[end - steps : end]
+
+
+def _by_period(band: Floats, periods: int) -> tuple[Floats, Floats, Floats]:
+    """A period's bounds hold all of its five-minute steps, and its forecast is their mean."""
+    lower, forecast, upper = band.reshape(3, periods, -1)
+    return lower.min(axis=1), forecast.mean(axis=1), upper.max(axis=1)
 
 
 def _listed(mw: Floats) -> list[float]:

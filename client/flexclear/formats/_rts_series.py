@@ -1,6 +1,7 @@
 """The time series of an RTS-GMLC folder."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -20,7 +21,11 @@ if TYPE_CHECKING:
 
 # Times are whole minutes since this.
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+HOUR_MINUTES = 60
 _CLOCK = ("Year", "Month", "Day", "Period")
+
+# The object that a series is about, and its parameter as `key` spells it.
+SeriesId = tuple[str, str]
 
 
 @dataclass(frozen=True)
@@ -79,38 +84,41 @@ def find(folder: Path, relative: str) -> Path | None:
     return path
 
 
-def read_series(
-    source: Path, pointers: Table, wind_ids: list[str], log: Log
-) -> tuple[dict[tuple[str, str], Series], dict[str, Series]]:
-    """Day-ahead series by object and parameter, and the wind plants' actual output by id."""
-    wanted: dict[tuple[Path, int], list[tuple[str, str]]] = defaultdict(list)
-    absent, unused = set(), set()
-    for row in pointers:
-        pointer, name, parameter = row.id("Data File"), row.id("Object"), key(row.id("Parameter"))
-        day_ahead = key(row.id("Simulation")) == "dayahead"
-        needed = day_ahead and key(row.id("Category")) != "reserve"
-        path = find(source, pointer)
-        if path is None and needed:
-            log.fault(f"{pointers.place}, column Data File", f"{pointer} is absent")
-        elif path is None:
-            absent.add(Path(pointer).name)
-        elif needed or (name in wind_ids and parameter == "pmaxmw"):
+class Pointers:
+    """Where each series lies. A file is read only when one of its series is asked for."""
+
+    def __init__(self, source: Path, pointers: Table) -> None:
+        self.place, self._source = pointers.place, source
+        # By step in minutes, then by object and parameter.
+        self._files: dict[int, dict[SeriesId, str]] = {HOUR_MINUTES: {}, STEP_MINUTES: {}}
+        for row in pointers:
+            name, parameter = row.id("Object"), key(row.id("Parameter"))
             # A solar-thermal plant's inflow points to its store, and is filed under the plant.
             name = name.replace("_HEAD_STORAGE", "_1") if parameter == "naturalinflow" else name
-            wanted[path.resolve(), 60 if day_ahead else STEP_MINUTES].append((name, parameter))
-        else:
-            unused.add(path.name)
-    log.note_each("These series are absent, and not needed", sorted(absent))
-    log.note_each("Left out reserve needs and real-time series other than wind", sorted(unused))
-    planned, actual = {}, {}
-    for (path, step_minutes), columns in wanted.items():
-        series = _read_file(path, step_minutes, list(dict(columns)), log)
-        for name, parameter in columns if series else ():
-            if step_minutes == STEP_MINUTES:
-                actual[name] = series[name]
+            step = HOUR_MINUTES if key(row.id("Simulation")) == "dayahead" else STEP_MINUTES
+            self._files[step][name, parameter] = row.id("Data File")
+
+    def day_ahead(self) -> list[SeriesId]:
+        return list(self._files[HOUR_MINUTES])
+
+    def read(
+        self, step_minutes: int, wanted: Iterable[SeriesId], log: Log, *, required: bool
+    ) -> dict[SeriesId, Series]:
+        """Those of the wanted series that the folder has. If `required`, each file must exist."""
+        by_file: dict[str, list[SeriesId]] = defaultdict(list)
+        for series_id in wanted:
+            if pointer := self._files[step_minutes].get(series_id):
+                by_file[pointer].append(series_id)
+        found: dict[SeriesId, Series] = {}
+        for pointer, ids in by_file.items():
+            if path := find(self._source, pointer):
+                columns = _read_file(path.resolve(), step_minutes, list(dict(ids)), log)
+                found |= {series_id: columns[series_id[0]] for series_id in ids if columns}
+            elif required:
+                log.fault(f"{self.place}, column Data File", f"{pointer} is absent")
             else:
-                planned[name, parameter] = series[name]
-    return planned, actual
+                log.note(f"The series {Path(pointer).name} is absent.")
+        return found
 
 
 def _read_file(path: Path, step_minutes: int, names: list[str], log: Log) -> dict[str, Series]:

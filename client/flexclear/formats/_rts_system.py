@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from flexclear.formats._cells import key
+from flexclear.formats._cells import key, to_id
 from flexclear.formats._curves import set_points
 from flexclear.formats._imported import Log
 from flexclear.formats._rts_series import find
@@ -13,12 +13,29 @@ from flexclear.formats._sheets import csv_file
 from flexclear.formats._table import Row, Table
 from flexclear.v1.request_pb2 import ClearRequest
 
-_LABELS = ("Bus ID", "Area", "UID", "From Bus", "To Bus", "GEN UID", "Unit Type", "Fuel")
+_LABELS: tuple[str, ...] = (
+    "Bus ID",
+    "Area",
+    "UID",
+    "From Bus",
+    "To Bus",
+    "GEN UID",
+    "Unit Type",
+    "Fuel",
+)
+_LABELS += ("Category", "Reserve Product", "Eligible Regions")
+_COMMITMENT_COLUMNS = (
+    "Min Down Time Hr",
+    "Min Up Time Hr",
+    "Start Heat Cold MBTU",
+    "Non Fuel Start Cost $",
+)
 _UNIT_COLUMNS = (
     *("GEN UID", "Bus ID", "Unit Type", "Fuel", "PMax MW", "PMin MW", "Ramp Rate MW/Min"),
-    *("Min Down Time Hr", "Min Up Time Hr", "Start Heat Cold MBTU", "Non Fuel Start Cost $"),
+    *_COMMITMENT_COLUMNS,
     *("Fuel Price $/MMBTU", "Output_pct_0", "HR_avg_0"),
 )
+_START_HEATS = ("Start Heat Cold MBTU", "Start Heat Warm MBTU", "Start Heat Hot MBTU")
 _SEGMENTS = [(f"Output_pct_{n}", f"HR_incr_{n}") for n in range(1, 10)]
 _FOLLOW_SERIES = ("pv", "rtpv", "hydro", "ror", "csp")
 
@@ -33,6 +50,8 @@ class System:
     wind_capacity_mw: dict[str, float] = field(default_factory=dict)
     # The units that are given their limits by a series.
     scheduled_ids: list[str] = field(default_factory=list)
+    # By unit, the category that decides which reserves it may serve, as `key` spells it.
+    categories: dict[str, str] = field(default_factory=dict)
 
 
 def table(
@@ -47,6 +66,8 @@ def read_system(source: Path, log: Log) -> System:
     system.request.case.name = "RTS-GMLC"
     _read_buses(source, system, log)
     _read_lines(source, system.request, log)
+    if find(source, "dc_branch.csv"):
+        _read_dc_lines(source, system.request, log)
     _read_units(source, system, log)
     return system
 
@@ -54,8 +75,13 @@ def read_system(source: Path, log: Log) -> System:
 def _read_buses(source: Path, system: System, log: Log) -> None:
     peak_mw: dict[str, dict[str, float]] = defaultdict(dict)
     shunts = []
-    for row in table(source, "bus.csv", log, ("Bus ID", "MW Load", "Area"), ("MW Shunt G",)):
-        bus = system.request.case.buses.add(id=row.id("Bus ID")).id
+    optional = ("MW Shunt G", "lng", "lat")
+    for row in table(source, "bus.csv", log, ("Bus ID", "MW Load", "Area"), optional):
+        bus = row.id("Bus ID")
+        area = row.read("Area", to_id) or ""
+        system.request.case.buses.add(
+            id=bus, area=area, x=row.optional("lng"), y=row.optional("lat")
+        )
         if load_mw := row.number("MW Load"):
             peak_mw[row.id("Area")][bus] = load_mw
         if row.optional("MW Shunt G"):
@@ -81,18 +107,28 @@ def _read_lines(source: Path, request: ClearRequest, log: Log) -> None:
             tap_ratio=row.number("Tr Ratio"),
         )
     log.note("Lines take their continuous rating, and their short-term one after an outage.")
-    if find(source, "dc_branch.csv"):
-        links = [row.id("UID") for row in table(source, "dc_branch.csv", log, ("UID",))]
-        log.note_each("Left out DC lines", links)
+
+
+def _read_dc_lines(source: Path, request: ClearRequest, log: Log) -> None:
+    links = request.case.dc_links
+    for row in table(source, "dc_branch.csv", log, ("UID", "From Bus", "To Bus", "MW Load")):
+        log.places[f"case.dc_links[{len(links)}]"] = row.place
+        mw = abs(row.number("MW Load"))
+        ends = {"from_bus": row.id("From Bus"), "to_bus": row.id("To Bus")}
+        links.add(id=row.id("UID"), **ends, min_mw=[0 - mw], max_mw=[mw])
+    text = "Up to MW Load is scheduled either way, without losses, on DC lines"
+    log.note_each(text, [link.id for link in links])
 
 
 def _read_units(source: Path, system: System, log: Log) -> None:
-    case, idle = system.request.case, []
-    optional = ("VOM", "Pump Load MW", "Storage Roundtrip Efficiency", *sum(_SEGMENTS, ()))
+    case, idle, blank = system.request.case, [], []
+    optional: tuple[str, ...] = ("VOM", "Pump Load MW", "Storage Roundtrip Efficiency", "Category")
+    optional += (*_START_HEATS[1:], *sum(_SEGMENTS, ()))
     for row in table(source, "gen.csv", log, _UNIT_COLUMNS, optional):
         unit, bus, max_mw = row.id("GEN UID"), row.id("Bus ID"), row.number("PMax MW")
         kind = key(row.id("Unit Type"))
         log.fuels[unit] = row.id("Fuel")
+        system.categories[unit] = key(row.read("Category", to_id) or "")
         if max_mw == 0:
             idle.append(unit)
         elif kind == "wind":
@@ -106,6 +142,10 @@ def _read_units(source: Path, system: System, log: Log) -> None:
         else:
             log.places[f"case.generators[{len(case.generators)}]"] = row.place
             _add_thermal(row, system.request)
+            if any(map(row.is_blank, _COMMITMENT_COLUMNS)):
+                blank.append(unit)
+    text = "Blank start-up cells count as 0, and a warm or hot start stands in for a cold one, for"
+    log.note_each(text, blank)
     log.note_each("Left out units that give no power", idle)
     log.note(
         "Thermal units are all on unless --commit-units chooses among them, at the cost of a cold "
@@ -132,10 +172,11 @@ def _add_thermal(row: Row, request: ClearRequest) -> None:
         ramp_down_mw_per_minute=ramp_mw_per_minute,
         participation=min(5 * ramp_mw_per_minute, max_mw - min_mw),
     )
-    start_fuel_cost = row.number("Start Heat Cold MBTU") * fuel_price
-    unit.commitment.startup_cost = start_fuel_cost + row.number("Non Fuel Start Cost $")
-    unit.commitment.min_up_minutes = 60 * row.number("Min Up Time Hr")
-    unit.commitment.min_down_minutes = 60 * row.number("Min Down Time Hr")
+    start_heat = next((heat for heat in map(row.optional, _START_HEATS) if heat is not None), 0)
+    other_start_cost = row.optional("Non Fuel Start Cost $") or 0
+    unit.commitment.startup_cost = start_heat * fuel_price + other_start_cost
+    unit.commitment.min_up_minutes = 60 * (row.optional("Min Up Time Hr") or 0)
+    unit.commitment.min_down_minutes = 60 * (row.optional("Min Down Time Hr") or 0)
 
     def price(heat_rate: str) -> float:
         """BTU/kWh are thousandths of MMBTU/MWh."""

@@ -8,6 +8,7 @@ import zipfile
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from itertools import islice, repeat
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from flexclear.faults import InvalidInputError
 from flexclear.formats._cells import Unreadable, key, trim
 from flexclear.formats._files import MAX_BYTES, TOO_LARGE, decode, read_bytes
 from flexclear.formats._imported import Log
+from flexclear.formats._options import TableSource
 
 # How far down a header is looked for.
 HEADER_ROWS = 50
@@ -39,6 +41,39 @@ def is_workbook(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
+def open_sheet(source: TableSource, title: str, headers: Collection[str], log: Log) -> Sheet:
+    """One table: a CSV file, a frame, or a workbook's only sheet or the one of this `title`."""
+    if not isinstance(source, str | PathLike):
+        return _frame_sheet(source, title, log)
+    name, data = str(source), read_bytes(Path(source), log)
+    if not is_workbook(data):
+        return csv_sheet(data, name, headers, log)
+    sheets = {at: sheet for at, sheet in workbook_sheets(data, name, log).items() if sheet.lines}
+    titles = [each for each in sheets if key(each) == key(title) or len(sheets) == 1]
+    if len(titles) != 1:
+        log.refuse(name, f"must have a single sheet, or one named {title}")
+    sheet = sheets.pop(titles[0])
+    log.note_each(f"{name}: left out sheets", list(sheets))
+    return sheet
+
+
+def _frame_sheet(frame: Any, title: str, log: Log) -> Sheet:
+    """The cells of the frame as a spreadsheet would show them, with its index in front."""
+    if not hasattr(frame, "to_numpy"):
+        log.refuse(title, f"must be a path or a pandas frame, not {type(frame).__name__}")
+    frame = frame.to_frame() if frame.ndim == 1 else frame
+    header = [name or "" for name in frame.index.names]
+    header += [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
+    index, values = (
+        part.astype(object).where(part.notna(), "").to_numpy().tolist()
+        for part in (frame.index.to_frame(), frame)
+    )
+    if header[0] == "" and index == [[row] for row in range(len(frame))]:
+        header, index = header[1:], [[]] * len(frame)
+    rows = [header, *(before + after for before, after in zip(index, values, strict=True))]
+    return Sheet(f"the frame of {title}", list(enumerate(rows, 1)))
+
+
 def csv_file(path: Path, headers: Collection[str], log: Log) -> Sheet:
     return csv_sheet(read_bytes(path, log), str(path), headers, log)
 
@@ -57,7 +92,7 @@ def csv_sheet(data: bytes, name: str, headers: Collection[str], log: Log) -> She
         return max((len(known & set(map(key, line.split(delimiter)))) for line in top), default=0)
 
     delimiter = max(",;\t|", key=found)
-    if delimiter == "," and not any("," in line for line in top):
+    if delimiter == "," and not (found(",") and any("," in line for line in top)):
         delimiter = max(",;\t|", key=lambda mark: (found(mark), mark in "".join(top[:1])))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     strip = str.strip if text.isascii() else trim

@@ -1,10 +1,11 @@
 """A sheet read by its headers. Every fault names file, sheet, row and column."""
 
 import math
+import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -51,26 +52,38 @@ class Table:
         start = matches.index(max(matches))
         log.note_each(f"{self.place}: left out rows above the header", [n for n, _ in top[:start]])
         number, header = top[start]
-        self._name_columns(number, header, known, closed)
+        self._name_columns(number, header, {*required, *optional}, closed)
         if missing := [name for name in required if name not in self]:
             log.fault(f"{self.place}, row {number}", f"has no column {', '.join(missing)}")
             return
         self.complete = True
         self._lines = list(self._body(sheet.lines[start + 1 :], header))
         self._refuse_totals(next(iter(required)))
+        if closed:
+            self._refuse_units(next(iter(required)))
+
+    def _refuse_units(self, column: str) -> None:
+        """It is not skipped, since it may say kW where the columns are in MW."""
+        if self._lines and (row := self.row(0)).cell(column) == "":
+            texts = [str(row.cell(name)) for name in self.number_columns]
+            if any(texts) and not re.search(r"\d", "".join(texts)):
+                cause = "looks like a row of units; delete it, and give power in MW"
+                self.log.fault(row.place, cause)
+                del self._lines[0]
 
     def _refuse_totals(self, column: str) -> None:
         """A row of sums can pass for one more item, even at a bus that exists."""
-        if self._lines and heads_totals(word := (row := self.row(-1))._cell(column)):
+        if self._lines and heads_totals(word := (row := self.row(-1)).cell(column)):
             row.fault(column, f"looks like a row of totals; delete it, or write '{word} for an id")
             self._lines.pop()
 
-    def _name_columns(
-        self, number: int, header: list[Any], known: dict[str, str], closed: bool
-    ) -> None:
-        remarks = []
+    def _name_columns(self, number: int, header: list[Any], names: set[str], closed: bool) -> None:
+        known, remarks = {key(name): name for name in sorted(names)}, []
         for index, title in enumerate(header):
-            name = known.get(key(to_id(str(title))))
+            # Names that differ only in punctuation, such as WF1-1 and WF11, are told apart.
+            name = title if title in names else known.get(key(to_id(str(title))))
+            if name != title and name in header and not closed:
+                continue
             place = f"{self.place}, row {number}, column {_letters(index)}"
             if name in self._columns:
                 self.log.fault(place, f"a second column {name}")
@@ -79,8 +92,7 @@ class Table:
             elif closed and key(title).startswith(("note", "comment", "remark")):
                 remarks.append(title)
             elif closed and title != "":
-                advice = hint(str(title).lower(), known.values()) or "; head remarks with 'note'"
-                self.log.fault(place, f"unknown column {quoted(title)}{advice}")
+                self.log.fault(place, f"unknown column {quoted(title)}{_advice(title, known)}")
         self.log.note_each(f"{self.place}: left out columns of remarks", remarks)
 
     def _body(self, lines: list[Line], header: list[Any]) -> Iterator[Line]:
@@ -125,16 +137,35 @@ class Table:
     def row(self, index: int) -> "Row":
         return Row(self, *self._lines[index])
 
+    @property
+    def number_columns(self) -> list[str]:
+        return [name for name in self._columns if name not in self._labels]
+
     def numbers(self, column: str) -> NDArray[np.float64]:
+        """A whole column. Each cell that holds no number is a fault."""
+        values = self.numbers_or_nan(column)
+        for index in np.flatnonzero(np.isnan(values)).tolist():
+            self.row(index).number(column)
+        return values
+
+    def numbers_or_nan(self, column: str) -> NDArray[np.float64]:
         """A whole column, at the speed that a year of five-minute values needs."""
+        index = self._columns[column]
+        cells = [cells[index] for _, cells in self._lines]
         if self._delimiter == "," and self.log.options.decimal != "comma":
-            index = self._columns[column]
-            cells = [cells[index] for _, cells in self._lines]
             with suppress(ValueError):
-                values = np.array(cells, dtype=float)
-                if np.isfinite(values).all() and "_" not in "".join(cells):
-                    return values
-        return np.array([row.number(column) for row in self])
+                values = np.array([cell or "nan" for cell in cells], dtype=float)
+                if "_" not in "".join(cells):
+                    return np.where(np.isfinite(values), values, np.nan)
+        # The type is part of the key, as True and 1 are equal.
+        parse = lru_cache(None, typed=True)(self._number_or_nan)
+        return np.array(list(map(parse, cells)), dtype=float)
+
+    def _number_or_nan(self, cell: object) -> float:
+        try:
+            return self.to_number(cell)
+        except ValueError:
+            return math.nan
 
     def to_number(self, cell: object) -> float:
         return to_number(cell, self._decimal_mark)
@@ -155,7 +186,7 @@ class Table:
 
     @cached_property
     def _marks(self) -> set[str]:
-        columns = [index for name, index in self._columns.items() if name not in self._labels]
+        columns = [self._columns[name] for name in self.number_columns]
         texts = {cells[index] for _, cells in self._lines for index in columns}
         return {mark for text in texts if isinstance(text, str) and (mark := shown_mark(text))}
 
@@ -175,16 +206,19 @@ class Row:
     def fault(self, column: str, cause: str) -> None:
         self.table.log.fault(f"{self.place}, column {column}", cause)
 
-    def _cell(self, column: str) -> Any:
+    def cell(self, column: str) -> Any:
         position = self.table._columns.get(column)
         return "" if position is None else self.cells[position]
 
     def is_blank(self, column: str) -> bool:
-        return str(self._cell(column)).lower() in ("", *_MISSING)
+        return str(self.cell(column)).lower() in ("", *_MISSING)
+
+    def holds(self, column: str, word: str) -> bool:
+        return str(self.cell(column)).lower() == word
 
     def read(self, column: str, parse: Callable[[Any], T], *, required: bool = False) -> T | None:
         """None if the cell is blank, absent or faulty."""
-        cell = self._cell(column)
+        cell = self.cell(column)
         if isinstance(cell, Unreadable):
             self.fault(column, str(cell))
         elif cell == "":
@@ -208,6 +242,14 @@ class Row:
     def number(self, column: str) -> float:
         value = self.read(column, self.table.to_number, required=True)
         return math.nan if value is None else value
+
+
+def _advice(title: object, known: dict[str, str]) -> str:
+    """A hint to rename a column of kW would invite an error of a thousand times."""
+    close = hint(str(title).lower(), known.values())
+    if unit := re.search(r"(?<![a-z])[kg]wh?(?![a-z])", str(title), re.IGNORECASE):
+        return f" in {unit[0]}; convert its values, as this table is in MW and MWh"
+    return close or f"; accepted are {', '.join(known.values())}; head remarks with 'note'"
 
 
 def _letters(index: int) -> str:

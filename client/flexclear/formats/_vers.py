@@ -4,141 +4,72 @@ import random
 from collections import defaultdict
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
-from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from flexclear.formats._by_period import ByPeriod
-from flexclear.formats._cells import key
-from flexclear.formats._files import read_bytes
 from flexclear.formats._imported import Log, quoted, some
-from flexclear.formats._sheets import csv_sheet, is_workbook, workbook_sheets
-from flexclear.formats._table import Row, Table
-from flexclear.v1.case_pb2 import Case, Generator, Ver
+from flexclear.formats._loads import total_load_mw
+from flexclear.formats._unchecked import remove_items, resource_ids
+from flexclear.formats._ver_tables import Plants, open_tables, read_table
+from flexclear.v1.case_pb2 import Case, Generator
 from flexclear.v1.request_pb2 import ClearRequest
 
 _DEFAULT_BAND = 0.3
-_REQUIRED = ("id", "bus", "forecast_mw")
-_SERIES = ("forecast_mw", "lower_mw", "upper_mw")
-_BIDS = [f"{curve}_{term}" for curve in ("cost", "up", "down") for term in ("linear", "quadratic")]
 
 
-def add_vers(request: ClearRequest, log: Log) -> None:
-    case, options, before = request.case, log.options, len(request.case.vers)
-    if options.vers is not None:
-        _from_table(request, Path(options.vers), log)
-    if options.mark_vers:
-        _from_generators(request, options.mark_vers, log)
-    if options.ver_share is not None:
-        _at_random(case, options.ver_share, log)
-    new = case.vers[before:]
-    banded = [ver.id for ver in new if _fill_bounds(ver, _band(log))]
-    log.note_each(
-        f"Bounds lie {_band(log):.0%} from the forecast (see --ver-band) for VERs", banded
-    )
+def add_given_vers(request: ClearRequest, log: Log) -> Plants:
+    """Tables without buses come last, so that they can give the forecasts of any new plant."""
+    plants, (with_buses, others) = Plants(), open_tables(request.case, log)
+    for sheet in with_buses:
+        read_table(sheet, request, plants, log)
+    if log.options.mark_vers:
+        _from_generators(request, log.options.mark_vers, plants, log)
+    for sheet in others:
+        read_table(sheet, request, plants, log)
+    for index, ver in enumerate(request.case.vers):
+        if ver.id in plants.changed_ids and not ver.forecast_mw:
+            cause = "has no forecast: add a column forecast_mw or p50, or a --vers table of them"
+            log.fault(log.places[f"case.vers[{index}]"], f"VER {quoted(ver.id)} {cause}")
+    log.check()
+    return plants
+
+
+def fill_bounds(case: Case, plants: Plants, log: Log) -> None:
+    banded = {}
+    for ver in (ver for ver in case.vers if ver.id in plants.changed_ids):
+        forecast_mw = np.array(ver.forecast_mw)
+        cap_mw = np.maximum(forecast_mw, plants.capacity_mw.get(ver.id, np.inf))
+        for bound, factor in ((ver.lower_mw, 1 - _band(log)), (ver.upper_mw, 1 + _band(log))):
+            if not bound:
+                bound[:] = np.minimum(factor * forecast_mw, cap_mw).tolist()
+                banded[ver.id] = True
+    text = f"Bounds lie {_band(log):.0%} from the forecast (see --ver-band) for VERs"
+    log.note_each(text, list(banded))
+
+
+def fill_bids(request: ClearRequest, plants: Plants, log: Log) -> None:
+    case, price = request.case, log.options.ver_bid
     bidders = {bid.ver_id for bid in request.bids.flexibility_bids}
-    if options.ver_bid is None:
-        silent = [ver.id for ver in new if ver.id not in bidders]
-        log.note_each("No flexibility bid (see --ver-bid) for VERs", silent)
-    else:
-        silent = [ver.id for ver in case.vers if ver.id not in bidders]
-        if not silent:
-            log.fault("--ver-bid", "has no effect: there is no VER without a bid")
-        for ver_id in silent:
-            request.bids.flexibility_bids.add(ver_id=ver_id).up.linear = options.ver_bid
-        log.note_each(f"An upward bid of {options.ver_bid:g} $/MW for VERs", silent)
-
-
-def total_load_mw(case: Case, flag: str, log: Log) -> NDArray[np.float64]:
-    """One total, or one for each period."""
-    if len({len(load.demand_mw) for load in case.loads} - {1}) > 1:
-        log.refuse(flag, "cannot be applied: the loads' series differ in length")
-    total_mw = sum((np.array(load.demand_mw) for load in case.loads), np.zeros(1))
-    if not total_mw.size or not 0 < total_mw.max() < np.inf:
-        log.refuse(flag, "cannot be applied: the case has no finite load above 0")
-    return total_mw
+    bidders |= {ver_id for each in case.portfolios if each.id in bidders for ver_id in each.ver_ids}
+    silent = [ver.id for ver in case.vers if ver.id not in bidders]
+    if price is None:
+        changed = [ver_id for ver_id in silent if ver_id in plants.changed_ids]
+        log.note_each("No flexibility bid (see --ver-bid) for VERs", changed)
+        return
+    if not silent:
+        log.fault("--ver-bid", "has no effect: there is no VER without a bid")
+    for ver_id in silent:
+        request.bids.flexibility_bids.add(ver_id=ver_id).up.linear = price
+    log.note_each(f"An upward bid of {price:g} $/MW for VERs", silent)
 
 
 def _band(log: Log) -> float:
     return _DEFAULT_BAND if log.options.ver_band is None else log.options.ver_band
 
 
-def _fill_bounds(ver: Ver, band: float) -> bool:
-    missing = [(b, f) for b, f in ((ver.lower_mw, 1 - band), (ver.upper_mw, 1 + band)) if not b]
-    for bound, factor in missing:
-        bound[:] = [mw * factor for mw in ver.forecast_mw]
-    return bool(missing)
-
-
-def _from_table(request: ClearRequest, path: Path, log: Log) -> None:
-    """A row for each VER, or for each VER and period."""
-    table, case = _open(path, log), request.case
-    buses = {bus.id for bus in case.buses}
-    rows: dict[str, list[Row]] = defaultdict(list)
-    for row in table:
-        if ver_id := row.id("id"):
-            rows[ver_id].append(row)
-    if table.complete and not len(table):
-        log.fault(table.place, "lists no VER")
-    longest = max(map(len, rows.values()), default=1) if "period" in table else 1
-    if longest > 1 and not case.periods:
-        case.periods = longest
-        log.note(f"The horizon is the {case.periods} periods of {table.place}.")
-    for ver_id, own in rows.items():
-        ver = case.vers.add(id=ver_id, bus=own[0].id("bus"))
-        if ver.bus and ver.bus not in buses:
-            own[0].fault("bus", f"VER {quoted(ver_id)} is at the unknown bus {quoted(ver.bus)}")
-        series = ByPeriod(ver_id)
-        for row in own:
-            if row.id("bus") != ver.bus:
-                row.fault("bus", f"differs from row {own[0].index} for VER {quoted(ver_id)}")
-            series.add(row, required=len(own) > 1 and "period" in table)
-        series.check_lone_row(case.periods)
-        for name in _SERIES:
-            values = series.values(name, table.to_number, required=name == "forecast_mw")
-            getattr(ver, name)[:] = values
-        log.places[f"case.vers[{len(case.vers) - 1}]"] = series.place
-        _read_bids(request, ver_id, own, log)
-    log.check()
-
-
-def _open(path: Path, log: Log) -> Table:
-    data = read_bytes(path, log)
-    if is_workbook(data):
-        sheets = {
-            title: each
-            for title, each in workbook_sheets(data, str(path), log).items()
-            if each.lines
-        }
-        titles = [title for title in sheets if key(title) == "vers" or len(sheets) == 1]
-        if len(titles) != 1:
-            log.refuse(str(path), "must have a single sheet, or one named vers")
-        sheet = sheets.pop(titles[0])
-        log.note_each(f"{path}: left out sheets", list(sheets))
-    else:
-        sheet = csv_sheet(data, str(path), _REQUIRED, log)
-    return Table(sheet, log, _REQUIRED, ("period", *_SERIES[1:], *_BIDS), labels=("id", "bus"))
-
-
-def _read_bids(request: ClearRequest, ver_id: str, rows: list[Row], log: Log) -> None:
-    curves: dict[str, dict[str, float]] = defaultdict(dict)
-    for column in _BIDS:
-        curve, term = column.split("_")
-        for row in rows:
-            value = row.optional(column)
-            if value is not None and curves[curve].setdefault(term, value) != value:
-                row.fault(column, f"differs from an earlier row; {quoted(ver_id)} has one bid")
-    bids = request.bids
-    if "cost" in curves:
-        log.places[f"bids.energy_offers[{len(bids.energy_offers)}]"] = rows[0].place
-        bids.energy_offers.add(resource_id=ver_id, cost=curves.pop("cost"))
-    if curves:
-        log.places[f"bids.flexibility_bids[{len(bids.flexibility_bids)}]"] = rows[0].place
-        bids.flexibility_bids.add(ver_id=ver_id, **curves)
-
-
-def _from_generators(request: ClearRequest, patterns: Sequence[str], log: Log) -> None:
+def _from_generators(
+    request: ClearRequest, patterns: Sequence[str], plants: Plants, log: Log
+) -> None:
     case, marked = request.case, set[str]()
     ids = {unit.id for unit in case.generators}
     for given in patterns:
@@ -160,25 +91,26 @@ def _from_generators(request: ClearRequest, patterns: Sequence[str], log: Log) -
     units = [unit for unit in case.generators if unit.id in marked]
     for unit in units:
         _add_as_ver(unit, case, log)
+        plants.changed_ids.add(unit.id)
+        plants.capacity_mw[unit.id] = unit.max_mw
     log.note_each(
         "Made VERs of generators, with their cost but without minimum, ramp rate and commitment",
         [unit.id for unit in units],
     )
-    _remove_generators(case, marked, log)
+    _remove_generators(request, marked, log)
 
 
-def _remove_generators(case: Case, ids: set[str], log: Log) -> None:
-    """The others move up, and their places in the source with them."""
-    kept = [index for index, unit in enumerate(case.generators) if unit.id not in ids]
-    moved = {f"case.generators[{old}": f"case.generators[{new}" for new, old in enumerate(kept)}
-    paths = [path for path in log.places if path.startswith("case.generators[")]
-    for path, place in [(path, log.places.pop(path)) for path in paths]:
-        item, _, field = path.partition("]")
-        if item in moved:
-            log.places[f"{moved[item]}]{field}"] = place
-    for index in reversed(range(len(case.generators))):
-        if case.generators[index].id in ids:
-            del case.generators[index]
+def _remove_generators(request: ClearRequest, ids: set[str], log: Log) -> None:
+    remove_items(request.case.generators, "case.generators", lambda unit: unit.id in ids, log)
+    for name in ("reserve_offers", "product_offers"):
+        offers = getattr(request.bids, name)
+        remove_items(offers, f"bids.{name}", lambda offer: offer.resource_id in ids, log)
+    for product in request.case.reserve_products:
+        kept = [unit for unit in product.resource_ids if unit not in ids]
+        # An empty list would let every unit serve.
+        if product.resource_ids and not kept:
+            log.fault("--mark-vers", f"leaves no unit to serve the reserve {quoted(product.id)}")
+        product.resource_ids[:] = kept
 
 
 def _add_as_ver(unit: Generator, case: Case, log: Log) -> None:
@@ -198,7 +130,7 @@ def _add_as_ver(unit: Generator, case: Case, log: Log) -> None:
     )
 
 
-def _at_random(case: Case, share: float, log: Log) -> None:
+def place_vers(case: Case, share: float, plants: Plants, log: Log) -> None:
     total_mw = np.maximum(share * total_load_mw(case, "--ver-share", log), 0)
     # Load shows where the network is built to carry power, and needs none of it to travel far.
     load_mw: dict[str, float] = defaultdict(float)
@@ -214,13 +146,14 @@ def _at_random(case: Case, share: float, log: Log) -> None:
     # Weighted sampling without replacement, after Efraimidis and Spirakis.
     chosen = sorted(buses, key=lambda bus: -np.log1p(-draw()) / load_mw[bus])[:count]
     weights = {bus: (0.5 + draw()) * load_mw[bus] for bus in chosen}
-    taken = {unit.id for units in (case.generators, case.storage, case.vers) for unit in units}
+    taken = resource_ids(case)
     scale_mw = total_mw / sum(weights.values())
     for bus in (bus for bus in buses if bus in weights):
         ver_id = f"W{bus}"
         while ver_id in taken:
             ver_id += "+"
         taken.add(ver_id)
+        plants.changed_ids.add(ver_id)
         case.vers.add(id=ver_id, bus=bus, forecast_mw=scale_mw * weights[bus])
     log.note(
         f"Placed {count} made-up VERs without energy cost at load buses (seed {seed}). Their "

@@ -13,21 +13,34 @@ from flexclear.formats._json import to_json
 from flexclear.formats._layout_write import to_tables
 from flexclear.v1.request_pb2 import ClearRequest
 
+# The sheets that a workbook has even when they are empty, as people most often fill them in.
+_USUAL_SHEETS = {"buses", "lines", "generators", "vers", "loads", "storage", "contingencies"}
+_USUAL_SHEETS |= {"portfolios", "load_zones", "energy_offers", "flexibility_bids"}
 
-def write_request(request: ClearRequest, path: str | PathLike[str]) -> None:
+
+def write_request(
+    request: ClearRequest, path: str | PathLike[str], *, all_sheets: bool = False
+) -> None:
     """Write `.xlsx`, `.json`, `.json.gz`, or for a path without a suffix a folder of CSV tables.
 
-    What is there is replaced. `read_request` gives the same request back.
+    What is there is replaced. `read_request` gives the same request back. A workbook leaves out
+    the empty sheets of less usual tables, unless `all_sheets` is set.
     """
     path = Path(path)
     name = path.name.lower()
     if path.is_dir() or not path.suffix:
+        # Empty tables are written too, since they must replace the files of an earlier request.
         files = {table: csv_bytes(grid) for table, grid in to_tables(request).items()}
         _check_size(path, max(map(len, files.values())))
         write_folder(files, path)
         return
     if name.endswith(".xlsx"):
-        content = workbook_bytes(to_tables(request), str(path))
+        grids = {
+            title: grid
+            for title, grid in to_tables(request).items()
+            if grid.rows or all_sheets or title in _USUAL_SHEETS
+        }
+        content = workbook_bytes(grids, str(path))
         parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
         _check_size(path, sum(part.file_size for part in parts), "; write a folder of CSV files")
     elif name.endswith((".json", ".json.gz")):

@@ -8,6 +8,10 @@ The clearings run side by side on the server's workers. They carry no market id,
 reaches a controller.
 """
 
+from flexclear._extras import require_analysis
+
+require_analysis("flexclear.studies")
+
 from flexclear.studies._compare import compare
 from flexclear.studies._study import Study
 from flexclear.studies._sweep import sweep

@@ -6,17 +6,19 @@ from functools import partial
 import numpy as np
 
 from flexclear._client import Client
-from flexclear._policy import Floats, Policy
+from flexclear._policy import Policy
 from flexclear.faults import Fault, InvalidInputError
 from flexclear.studies._costs import energy_cost_per_hour
-from flexclear.studies._policies import POLICIES, under_policy
+from flexclear.studies._draws import draw_demand_mw, draw_output_mw
+from flexclear.studies._policies import policies_for, under_policy
 from flexclear.studies._running import OnProgress
-from flexclear.studies._study import Study, Variants, period_hours, run_study
+from flexclear.studies._study import Study, Variants, period_hours, run_study, ver_shortfall_mw
 from flexclear.v1.case_pb2 import Case
 from flexclear.v1.clearing_pb2 import Clearing
 from flexclear.v1.request_pb2 import ClearRequest
 
 _EXPECTED = ("expected_cost", "expected_curtailed_mwh", "expected_shortfall_mwh")
+_LAST_EXPECTED = ("expected_beyond_band_mwh", "expected_moved_mwh", "secure_percent")
 _MAX_SAMPLES = 1_000_000
 _BATCH_SAMPLES = 2_000
 
@@ -31,8 +33,12 @@ def compare(
 ) -> Study:
     """Clears `request` under dispatch only, fixed participation, surrogate and lifted.
 
+    A case with portfolios is also cleared as `plants-alone`: the surrogate policy without them.
+
     Expected figures are means over `samples` draws a period, the same for every policy. Each VER's
-    output is drawn independently from a triangle between its bounds that peaks at its forecast.
+    output and each zone's demand is drawn from a triangle between its bounds that peaks at its
+    forecast. Draws are independent, except that a portfolio's members are as correlated as its
+    bounds imply, have their forecasts as their means, and are narrowed if its bounds need that.
     `on_progress` is given the number of clearings done, and their total.
     """
     faults = []
@@ -42,35 +48,32 @@ def compare(
         faults.append(Fault("seed", f"must be at least 0, not {seed}"))
     if faults:
         raise InvalidInputError(faults)
-    expected = partial(_expected, samples=samples, seed=seed)
-    variants = Variants("policy", [*POLICIES], partial(under_policy, request), _EXPECTED, expected)
-    return run_study(client, variants, len(POLICIES), on_progress)
+    expected = partial(_expected, drawn_from=request.case, samples=samples, seed=seed)
+    names = policies_for(request.case)
+    request_for = partial(under_policy, request)
+    variants = Variants("policy", names, request_for, _EXPECTED, _LAST_EXPECTED, expected)
+    return run_study(client, variants, len(names), on_progress)
 
 
 def _expected(
-    request: ClearRequest, clearing: Clearing, samples: int, seed: int
+    request: ClearRequest, clearing: Clearing, drawn_from: Case, samples: int, seed: int
 ) -> Sequence[float]:
-    random, sums = np.random.default_rng(seed), np.zeros(len(_EXPECTED))
+    random, sums, secure = np.random.default_rng(seed), [], 0
     for period in clearing.periods:
         policy = Policy(period.policy)
         for start in range(0, samples, _BATCH_SAMPLES):
-            quantiles = random.random((min(_BATCH_SAMPLES, samples - start), len(period.vers)))
-            answer = policy.redispatch(_triangular_mw(request.case, period.index, quantiles))
-            cost = energy_cost_per_hour(
-                request.bids, period, answer.generator_mw, answer.accepted_mw
+            batch = (drawn_from, period.index, min(_BATCH_SAMPLES, samples - start), random)
+            output_mw, demand_mw = draw_output_mw(*batch), draw_demand_mw(*batch)
+            answer = policy.redispatch(output_mw, zone_demand_mw=demand_mw)
+            figures = (
+                energy_cost_per_hour(request, period, answer.generator_mw, answer.accepted_mw),
+                answer.curtailed_mw,
+                ver_shortfall_mw(answer),
+                abs(answer.beyond_band_mw),
+                abs(answer.generator_mw - policy.generator_mw),
             )
-            sums += cost.sum(), answer.curtailed_mw.sum(), answer.shortfall_mw.sum()
-    cost, curtailed_mwh, shortfall_mwh = sums * period_hours(request) / samples
-    return cost + clearing.commitment.startup_cost, curtailed_mwh, shortfall_mwh
-
-
-def _triangular_mw(case: Case, period: int, quantiles: Floats) -> Floats:
-    """By the inverse distribution function, since numpy's own refuses bounds that are equal."""
-    lower, peak, upper = (
-        np.array([(series := getattr(ver, name))[period % len(series)] for ver in case.vers])
-        for name in ("lower_mw", "forecast_mw", "upper_mw")
-    )
-    width = upper - lower
-    rising = lower + np.sqrt(quantiles * width * (peak - lower))
-    falling = upper - np.sqrt((1 - quantiles) * width * (upper - peak))
-    return np.asarray(np.where(quantiles * width < peak - lower, rising, falling))
+            sums.append([figure.sum() for figure in figures])
+            secure += int(np.sum(answer.within_ranges & policy.secure))
+    cost, *energies_mwh = np.sum(sums, axis=0) * period_hours(request) / samples
+    secure_percent = 100 * secure / (samples * len(clearing.periods))
+    return cost + clearing.commitment.startup_cost, *energies_mwh, secure_percent

@@ -1,10 +1,12 @@
 """One market as a bid, the ramps or the forecast error changes."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from flexclear._client import Client
 from flexclear.faults import Fault, InvalidInputError
@@ -29,21 +31,23 @@ def sweep(
 ) -> Study:
     """Clears `request` once for each of the `values` of a `parameter`.
 
-    up-bid, down-bid                       a VER's linear price for range, $/MW
+    up-bid, down-bid                       a VER's or portfolio's linear price for range, $/MW
     up-bid-quadratic, down-bid-quadratic   that bid's quadratic term, at most 0
     energy-offer, demand-bid               the linear price of a resource or a load, $/MWh
     ramp-scale                             a factor on ramp rates
-    error-scale                            a factor on the distance from a forecast to its bounds
+    error-scale                            a factor on the distance from a forecast to its bounds,
+                                           for VERs, portfolios and load zones
 
-    The change applies to `ids`, by default to all that it can apply to; prices of energy need
-    `ids`. At most `parallel` clearings are at the server at once. `on_progress` is given the number
-    of clearings done, and their total.
+    The change applies to `ids`, by default to all that it can apply to. But a portfolio's members
+    keep their bids unless they are named, and prices of energy need `ids`. At most `parallel`
+    clearings are at the server at once. `on_progress` is given the number of clearings done, and
+    their total.
     """
     values = [float(value) for value in values]
     if faults := sweep_faults(request, parameter, values, ids):
         raise InvalidInputError(faults)
     varied = PARAMETERS[parameter]
-    chosen = set(ids) or {item.id for item in varied.items(request.case)}
+    chosen = varied.chosen(request.case, ids)
 
     def request_for(value: float) -> ClearRequest:
         variant = copied(request)
@@ -72,6 +76,11 @@ class _Parameter:
     low: float = -math.inf
     high: float = math.inf
     needs_ids: bool = False
+    # The items that change where no ids are given, if those are not all.
+    usual_items: Callable[[Case], Iterable[Any]] | None = None
+
+    def chosen(self, case: Case, ids: Collection[str]) -> set[str]:
+        return set(ids) or {item.id for item in (self.usual_items or self.items)(case)}
 
 
 def _value_faults(name: str, varied: _Parameter, values: list[float]) -> Iterator[Fault]:
@@ -97,7 +106,7 @@ def _id_faults(request: ClearRequest, varied: _Parameter, ids: Collection[str]) 
         yield Fault("ids", f"name the {varied.noun} whose price is to change")
     else:
         try:
-            varied.apply(copied(request), set(ids) or known, 0)
+            varied.apply(copied(request), varied.chosen(request.case, ids), 0)
         except InvalidInputError as error:
             yield from error.faults
 
@@ -113,10 +122,14 @@ def _set_term(
     faults = []
     for index, bid in enumerate(bids):
         if (name := getattr(bid, owner)) in ids:
-            setattr(getattr(bid, side), term, value)
-            if getattr(bid, side).blocks:
+            by_period = getattr(bid, f"{side}_by_period")
+            curves = by_period or [getattr(bid, side)]
+            for curve in curves:
+                setattr(curve, term, value)
+            if any(curve.blocks for curve in curves):
+                field = f"{side}_by_period" if by_period else side
                 cause = f"{name!r} bids in blocks, which have no {term} term to vary"
-                faults.append(Fault(f"bids.{listing}[{index}].{side}", cause))
+                faults.append(Fault(f"bids.{listing}[{index}].{field}", cause))
     if faults:
         raise InvalidInputError(faults)
 
@@ -136,23 +149,45 @@ def _scale_ramps(request: ClearRequest, ids: Collection[str], factor: float) -> 
 
 
 def _scale_errors(request: ClearRequest, ids: Collection[str], factor: float) -> None:
-    for ver in request.case.vers:
-        for bound in (ver.lower_mw, ver.upper_mw) if ver.id in ids else ():
-            # A series has one value, or one a period. The server refuses any other length.
-            forecast_mw, bound_mw = list(ver.forecast_mw), list(bound)
-            if len(forecast_mw) == 1:
-                forecast_mw *= len(bound_mw)
-            elif len(bound_mw) == 1:
-                bound_mw *= len(forecast_mw)
-            if len(forecast_mw) == len(bound_mw):
-                pairs = zip(forecast_mw, bound_mw, strict=True)
-                bound[:] = [max(mid + factor * (end - mid), 0) for mid, end in pairs]
+    case = request.case
+    forecasts_mw = {ver.id: ver.forecast_mw for ver in case.vers}
+    for ver in case.vers:
+        if ver.id in ids:
+            _scale_bounds(ver, [ver.forecast_mw], factor)
+    for portfolio in case.portfolios:
+        if portfolio.id in ids:
+            members_mw = [forecasts_mw.get(ver_id, ()) for ver_id in portfolio.ver_ids]
+            _scale_bounds(portfolio, members_mw, factor)
+    for zone in case.load_zones:
+        for band_mw in (zone.down_mw, zone.up_mw) if zone.id in ids else ():
+            band_mw[:] = [factor * mw for mw in band_mw]
+
+
+def _scale_bounds(item: Any, forecasts_mw: Sequence[Sequence[float]], factor: float) -> None:
+    """Around the sum of the forecasts."""
+    for bound_mw in (item.lower_mw, item.upper_mw):
+        # A series has one value, or one a period. The server refuses any other length.
+        lengths = {len(series) for series in (bound_mw, *forecasts_mw)} - {1}
+        if len(lengths) <= 1 and 0 not in lengths:
+            total_mw = sum(map(np.array, forecasts_mw))
+            scaled_mw = total_mw + factor * (np.array(bound_mw) - total_mw)
+            bound_mw[:] = np.maximum(scaled_mw, 0).tolist()
+
+
+def _bidders(case: Case) -> list[Any]:
+    return [*case.vers, *case.portfolios]
+
+
+def _sources(case: Case) -> list[Any]:
+    """If members bid the same as their portfolio, each MW of range would be bid for twice."""
+    members = {ver_id for portfolio in case.portfolios for ver_id in portfolio.ver_ids}
+    return [each for each in _bidders(case) if each.id not in members]
 
 
 def _range_bid(side: str, term: str) -> _Parameter:
     apply = partial(_set_term, f"flexibility_bids.{side}.{term}", "ver_id")
     unit, high = ("$/MW", math.inf) if term == "linear" else ("$/MW²", 0)
-    return _Parameter(unit, "VER", lambda case: case.vers, apply, high=high)
+    return _Parameter(unit, "VER or portfolio", _bidders, apply, high=high, usual_items=_sources)
 
 
 PARAMETERS = {
@@ -175,5 +210,11 @@ PARAMETERS = {
         needs_ids=True,
     ),
     "ramp-scale": _Parameter("×", "unit with a ramp rate", _ramping_units, _scale_ramps, low=0),
-    "error-scale": _Parameter("×", "VER", lambda case: case.vers, _scale_errors, low=0),
+    "error-scale": _Parameter(
+        "×",
+        "VER, portfolio or load zone",
+        lambda case: (*_bidders(case), *case.load_zones),
+        _scale_errors,
+        low=0,
+    ),
 }

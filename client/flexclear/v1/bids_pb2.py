@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x66lexclear/v1/bids.proto\x12\x0c\x66lexclear.v1\"\x9e\x01\n\x04\x42ids\x12\x30\n\renergy_offers\x18\x01 \x03(\x0b\x32\x19.flexclear.v1.EnergyOffer\x12,\n\x0b\x64\x65mand_bids\x18\x02 \x03(\x0b\x32\x17.flexclear.v1.DemandBid\x12\x36\n\x10\x66lexibility_bids\x18\x03 \x03(\x0b\x32\x1c.flexclear.v1.FlexibilityBid\"E\n\x0b\x45nergyOffer\x12\x13\n\x0bresource_id\x18\x01 \x01(\t\x12!\n\x04\x63ost\x18\x02 \x01(\x0b\x32\x13.flexclear.v1.Curve\"B\n\tDemandBid\x12\x0f\n\x07load_id\x18\x01 \x01(\t\x12$\n\x07\x62\x65nefit\x18\x02 \x01(\x0b\x32\x13.flexclear.v1.Curve\"d\n\x0e\x46lexibilityBid\x12\x0e\n\x06ver_id\x18\x01 \x01(\t\x12\x1f\n\x02up\x18\x02 \x01(\x0b\x32\x13.flexclear.v1.Curve\x12!\n\x04\x64own\x18\x03 \x01(\x0b\x32\x13.flexclear.v1.Curve\"a\n\x05\x43urve\x12\x10\n\x08\x63onstant\x18\x01 \x01(\x01\x12\x0e\n\x06linear\x18\x02 \x01(\x01\x12\x11\n\tquadratic\x18\x03 \x01(\x01\x12#\n\x06\x62locks\x18\x04 \x03(\x0b\x32\x13.flexclear.v1.Block\"(\n\x05\x42lock\x12\x10\n\x08up_to_mw\x18\x01 \x01(\x01\x12\r\n\x05price\x18\x02 \x01(\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x17\x66lexclear/v1/bids.proto\x12\x0c\x66lexclear.v1\"\x86\x02\n\x04\x42ids\x12\x30\n\renergy_offers\x18\x01 \x03(\x0b\x32\x19.flexclear.v1.EnergyOffer\x12,\n\x0b\x64\x65mand_bids\x18\x02 \x03(\x0b\x32\x17.flexclear.v1.DemandBid\x12\x36\n\x10\x66lexibility_bids\x18\x03 \x03(\x0b\x32\x1c.flexclear.v1.FlexibilityBid\x12\x32\n\x0ereserve_offers\x18\x04 \x03(\x0b\x32\x1a.flexclear.v1.ReserveOffer\x12\x32\n\x0eproduct_offers\x18\x05 \x03(\x0b\x32\x1a.flexclear.v1.ProductOffer\"r\n\x0b\x45nergyOffer\x12\x13\n\x0bresource_id\x18\x01 \x01(\t\x12!\n\x04\x63ost\x18\x02 \x01(\x0b\x32\x13.flexclear.v1.Curve\x12+\n\x0e\x63ost_by_period\x18\x03 \x03(\x0b\x32\x13.flexclear.v1.Curve\"r\n\tDemandBid\x12\x0f\n\x07load_id\x18\x01 \x01(\t\x12$\n\x07\x62\x65nefit\x18\x02 \x01(\x0b\x32\x13.flexclear.v1.Curve\x12.\n\x11\x62\x65nefit_by_period\x18\x03 \x03(\x0b\x32\x13.flexclear.v1.Curve\"\xbc\x01\n\x0e\x46lexibilityBid\x12\x0e\n\x06ver_id\x18\x01 \x01(\t\x12\x1f\n\x02up\x18\x02 \x01(\x0b\x32\x13.flexclear.v1.Curve\x12!\n\x04\x64own\x18\x03 \x01(\x0b\x32\x13.flexclear.v1.Curve\x12)\n\x0cup_by_period\x18\x04 \x03(\x0b\x32\x13.flexclear.v1.Curve\x12+\n\x0e\x64own_by_period\x18\x05 \x03(\x0b\x32\x13.flexclear.v1.Curve\"\xbf\x01\n\x0cReserveOffer\x12\x13\n\x0bresource_id\x18\x01 \x01(\t\x12\x1f\n\x02up\x18\x02 \x01(\x0b\x32\x13.flexclear.v1.Curve\x12!\n\x04\x64own\x18\x03 \x01(\x0b\x32\x13.flexclear.v1.Curve\x12)\n\x0cup_by_period\x18\x04 \x03(\x0b\x32\x13.flexclear.v1.Curve\x12+\n\x0e\x64own_by_period\x18\x05 \x03(\x0b\x32\x13.flexclear.v1.Curve\"\xa7\x01\n\x0cProductOffer\x12\x12\n\nproduct_id\x18\x01 \x01(\t\x12\x13\n\x0bresource_id\x18\x02 \x01(\t\x12!\n\x04\x63ost\x18\x03 \x01(\x0b\x32\x13.flexclear.v1.Curve\x12+\n\x0e\x63ost_by_period\x18\x04 \x03(\x0b\x32\x13.flexclear.v1.Curve\x12\x13\n\x06max_mw\x18\x05 \x01(\x01H\x00\x88\x01\x01\x42\t\n\x07_max_mw\"a\n\x05\x43urve\x12\x10\n\x08\x63onstant\x18\x01 \x01(\x01\x12\x0e\n\x06linear\x18\x02 \x01(\x01\x12\x11\n\tquadratic\x18\x03 \x01(\x01\x12#\n\x06\x62locks\x18\x04 \x03(\x0b\x32\x13.flexclear.v1.Block\"(\n\x05\x42lock\x12\x10\n\x08up_to_mw\x18\x01 \x01(\x01\x12\r\n\x05price\x18\x02 \x01(\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,15 +32,19 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'flexclear.v1.bids_pb2', _gl
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_BIDS']._serialized_start=42
-  _globals['_BIDS']._serialized_end=200
-  _globals['_ENERGYOFFER']._serialized_start=202
-  _globals['_ENERGYOFFER']._serialized_end=271
-  _globals['_DEMANDBID']._serialized_start=273
-  _globals['_DEMANDBID']._serialized_end=339
-  _globals['_FLEXIBILITYBID']._serialized_start=341
-  _globals['_FLEXIBILITYBID']._serialized_end=441
-  _globals['_CURVE']._serialized_start=443
-  _globals['_CURVE']._serialized_end=540
-  _globals['_BLOCK']._serialized_start=542
-  _globals['_BLOCK']._serialized_end=582
+  _globals['_BIDS']._serialized_end=304
+  _globals['_ENERGYOFFER']._serialized_start=306
+  _globals['_ENERGYOFFER']._serialized_end=420
+  _globals['_DEMANDBID']._serialized_start=422
+  _globals['_DEMANDBID']._serialized_end=536
+  _globals['_FLEXIBILITYBID']._serialized_start=539
+  _globals['_FLEXIBILITYBID']._serialized_end=727
+  _globals['_RESERVEOFFER']._serialized_start=730
+  _globals['_RESERVEOFFER']._serialized_end=921
+  _globals['_PRODUCTOFFER']._serialized_start=924
+  _globals['_PRODUCTOFFER']._serialized_end=1091
+  _globals['_CURVE']._serialized_start=1093
+  _globals['_CURVE']._serialized_end=1190
+  _globals['_BLOCK']._serialized_start=1192
+  _globals['_BLOCK']._serialized_end=1232
 # @@protoc_insertion_point(module_scope)

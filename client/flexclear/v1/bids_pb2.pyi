@@ -25,6 +25,8 @@ class Bids(_message.Message):
     ENERGY_OFFERS_FIELD_NUMBER: _builtins.int
     DEMAND_BIDS_FIELD_NUMBER: _builtins.int
     FLEXIBILITY_BIDS_FIELD_NUMBER: _builtins.int
+    RESERVE_OFFERS_FIELD_NUMBER: _builtins.int
+    PRODUCT_OFFERS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def energy_offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___EnergyOffer]:
         """At most one for each generator, storage unit or VER. No offer means no cost."""
@@ -35,7 +37,17 @@ class Bids(_message.Message):
 
     @_builtins.property
     def flexibility_bids(self) -> _containers.RepeatedCompositeFieldContainer[Global___FlexibilityBid]:
-        """At most one for each VER. No bid means that a wider range is worth nothing to it."""
+        """At most one for each VER or portfolio. No bid means that a wider range is worth nothing to it."""
+
+    @_builtins.property
+    def reserve_offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___ReserveOffer]:
+        """At most one for each generator or storage unit. Without one, its reserve costs only the
+        energy sales that it gives up.
+        """
+
+    @_builtins.property
+    def product_offers(self) -> _containers.RepeatedCompositeFieldContainer[Global___ProductOffer]:
+        """At most one for each reserve product and unit that may serve it. No offer means no cost."""
 
     def __init__(
         self,
@@ -43,10 +55,12 @@ class Bids(_message.Message):
         energy_offers: _abc.Iterable[Global___EnergyOffer] | None = ...,
         demand_bids: _abc.Iterable[Global___DemandBid] | None = ...,
         flexibility_bids: _abc.Iterable[Global___FlexibilityBid] | None = ...,
+        reserve_offers: _abc.Iterable[Global___ReserveOffer] | None = ...,
+        product_offers: _abc.Iterable[Global___ProductOffer] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["demand_bids", b"demand_bids", "energy_offers", b"energy_offers", "flexibility_bids", b"flexibility_bids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["demand_bids", b"demand_bids", "energy_offers", b"energy_offers", "flexibility_bids", b"flexibility_bids", "product_offers", b"product_offers", "reserve_offers", b"reserve_offers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -58,21 +72,27 @@ class EnergyOffer(_message.Message):
 
     RESOURCE_ID_FIELD_NUMBER: _builtins.int
     COST_FIELD_NUMBER: _builtins.int
+    COST_BY_PERIOD_FIELD_NUMBER: _builtins.int
     resource_id: _builtins.str
     """The id of a generator, storage unit or VER."""
     @_builtins.property
     def cost(self) -> Global___Curve:
         """$/h against MW of output; convex. Default 0."""
 
+    @_builtins.property
+    def cost_by_period(self) -> _containers.RepeatedCompositeFieldContainer[Global___Curve]:
+        """Series. Replaces `cost`. Default: none."""
+
     def __init__(
         self,
         *,
         resource_id: _builtins.str = ...,
         cost: Global___Curve | None = ...,
+        cost_by_period: _abc.Iterable[Global___Curve] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["cost", b"cost"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["cost", b"cost", "resource_id", b"resource_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cost", b"cost", "cost_by_period", b"cost_by_period", "resource_id", b"resource_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -86,21 +106,27 @@ class DemandBid(_message.Message):
 
     LOAD_ID_FIELD_NUMBER: _builtins.int
     BENEFIT_FIELD_NUMBER: _builtins.int
+    BENEFIT_BY_PERIOD_FIELD_NUMBER: _builtins.int
     load_id: _builtins.str
     """A load id."""
     @_builtins.property
     def benefit(self) -> Global___Curve:
         """$/h against MW served; concave. Default 0."""
 
+    @_builtins.property
+    def benefit_by_period(self) -> _containers.RepeatedCompositeFieldContainer[Global___Curve]:
+        """Series. Replaces `benefit`. Default: none."""
+
     def __init__(
         self,
         *,
         load_id: _builtins.str = ...,
         benefit: Global___Curve | None = ...,
+        benefit_by_period: _abc.Iterable[Global___Curve] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["benefit", b"benefit"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["benefit", b"benefit", "load_id", b"load_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["benefit", b"benefit", "benefit_by_period", b"benefit_by_period", "load_id", b"load_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -115,8 +141,10 @@ class FlexibilityBid(_message.Message):
     VER_ID_FIELD_NUMBER: _builtins.int
     UP_FIELD_NUMBER: _builtins.int
     DOWN_FIELD_NUMBER: _builtins.int
+    UP_BY_PERIOD_FIELD_NUMBER: _builtins.int
+    DOWN_BY_PERIOD_FIELD_NUMBER: _builtins.int
     ver_id: _builtins.str
-    """A VER id."""
+    """The id of a VER or portfolio."""
     @_builtins.property
     def up(self) -> Global___Curve:
         """$/h against MW of range above the schedule; concave. Default 0."""
@@ -125,20 +153,120 @@ class FlexibilityBid(_message.Message):
     def down(self) -> Global___Curve:
         """$/h against MW of range below the schedule; concave. Default 0."""
 
+    @_builtins.property
+    def up_by_period(self) -> _containers.RepeatedCompositeFieldContainer[Global___Curve]:
+        """Series. Replaces `up`. Default: none."""
+
+    @_builtins.property
+    def down_by_period(self) -> _containers.RepeatedCompositeFieldContainer[Global___Curve]:
+        """Series. Replaces `down`. Default: none."""
+
     def __init__(
         self,
         *,
         ver_id: _builtins.str = ...,
         up: Global___Curve | None = ...,
         down: Global___Curve | None = ...,
+        up_by_period: _abc.Iterable[Global___Curve] | None = ...,
+        down_by_period: _abc.Iterable[Global___Curve] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["down", b"down", "up", b"up"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["down", b"down", "up", b"up", "ver_id", b"ver_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["down", b"down", "down_by_period", b"down_by_period", "up", b"up", "up_by_period", b"up_by_period", "ver_id", b"ver_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___FlexibilityBid: _TypeAlias = FlexibilityBid  # noqa: Y015
+
+@_typing.final
+class ReserveOffer(_message.Message):
+    """What a unit asks for holding reserve for the policy. Counts in MODE_CO_OPTIMIZE only."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESOURCE_ID_FIELD_NUMBER: _builtins.int
+    UP_FIELD_NUMBER: _builtins.int
+    DOWN_FIELD_NUMBER: _builtins.int
+    UP_BY_PERIOD_FIELD_NUMBER: _builtins.int
+    DOWN_BY_PERIOD_FIELD_NUMBER: _builtins.int
+    resource_id: _builtins.str
+    """The id of a generator or storage unit."""
+    @_builtins.property
+    def up(self) -> Global___Curve:
+        """$/h against MW held above the schedule; convex, and not falling. Default 0."""
+
+    @_builtins.property
+    def down(self) -> Global___Curve:
+        """$/h against MW held below the schedule; convex, and not falling. Default 0."""
+
+    @_builtins.property
+    def up_by_period(self) -> _containers.RepeatedCompositeFieldContainer[Global___Curve]:
+        """Series. Replaces `up`. Default: none."""
+
+    @_builtins.property
+    def down_by_period(self) -> _containers.RepeatedCompositeFieldContainer[Global___Curve]:
+        """Series. Replaces `down`. Default: none."""
+
+    def __init__(
+        self,
+        *,
+        resource_id: _builtins.str = ...,
+        up: Global___Curve | None = ...,
+        down: Global___Curve | None = ...,
+        up_by_period: _abc.Iterable[Global___Curve] | None = ...,
+        down_by_period: _abc.Iterable[Global___Curve] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["down", b"down", "up", b"up"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["down", b"down", "down_by_period", b"down_by_period", "resource_id", b"resource_id", "up", b"up", "up_by_period", b"up_by_period"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReserveOffer: _TypeAlias = ReserveOffer  # noqa: Y015
+
+@_typing.final
+class ProductOffer(_message.Message):
+    """What a unit asks for serving a reserve product."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PRODUCT_ID_FIELD_NUMBER: _builtins.int
+    RESOURCE_ID_FIELD_NUMBER: _builtins.int
+    COST_FIELD_NUMBER: _builtins.int
+    COST_BY_PERIOD_FIELD_NUMBER: _builtins.int
+    MAX_MW_FIELD_NUMBER: _builtins.int
+    product_id: _builtins.str
+    """A reserve product's id."""
+    resource_id: _builtins.str
+    """The id of a generator or storage unit that may serve it."""
+    max_mw: _builtins.float
+    """MW at most, >= 0. Unset: all that the unit's ramp and headroom allow."""
+    @_builtins.property
+    def cost(self) -> Global___Curve:
+        """$/h against MW awarded; convex, and not falling. Default 0."""
+
+    @_builtins.property
+    def cost_by_period(self) -> _containers.RepeatedCompositeFieldContainer[Global___Curve]:
+        """Series. Replaces `cost`. Default: none."""
+
+    def __init__(
+        self,
+        *,
+        product_id: _builtins.str = ...,
+        resource_id: _builtins.str = ...,
+        cost: Global___Curve | None = ...,
+        cost_by_period: _abc.Iterable[Global___Curve] | None = ...,
+        max_mw: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_mw", b"_max_mw", "cost", b"cost", "max_mw", b"max_mw"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_mw", b"_max_mw", "cost", b"cost", "cost_by_period", b"cost_by_period", "max_mw", b"max_mw", "product_id", b"product_id", "resource_id", b"resource_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__max_mw: _TypeAlias = _typing.Literal["max_mw"]  # noqa: Y015
+    _WhichOneofArgType__max_mw: _TypeAlias = _typing.Literal["_max_mw", b"_max_mw"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_mw) -> _WhichOneofReturnType__max_mw | None: ...
+
+Global___ProductOffer: _TypeAlias = ProductOffer  # noqa: Y015
 
 @_typing.final
 class Curve(_message.Message):

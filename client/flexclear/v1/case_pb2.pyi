@@ -5,7 +5,7 @@ The physical system that a market is cleared on.
 
 A *series* holds one value for all periods, or one value per period. Every number must be
 finite. An id is a non-empty string of at most 256 characters, unique within its list;
-generators, storage and VERs share one set of ids.
+generators, storage, VERs and portfolios share one set of ids, and so do lines and interfaces.
 """
 
 from collections import abc as _abc
@@ -13,6 +13,7 @@ from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 import builtins as _builtins
 import sys
 import typing as _typing
@@ -43,6 +44,11 @@ class Case(_message.Message):
     LOADS_FIELD_NUMBER: _builtins.int
     CONTINGENCIES_FIELD_NUMBER: _builtins.int
     STORAGE_FIELD_NUMBER: _builtins.int
+    PORTFOLIOS_FIELD_NUMBER: _builtins.int
+    LOAD_ZONES_FIELD_NUMBER: _builtins.int
+    DC_LINKS_FIELD_NUMBER: _builtins.int
+    INTERFACES_FIELD_NUMBER: _builtins.int
+    RESERVE_PRODUCTS_FIELD_NUMBER: _builtins.int
     name: _builtins.str
     """Free text."""
     base_mva: _builtins.float
@@ -55,7 +61,9 @@ class Case(_message.Message):
     """Minutes, > 0. The time that units have to follow a VER deviation. Default: the interval."""
     @_builtins.property
     def start_time(self) -> _timestamp_pb2.Timestamp:
-        """When period 0 begins. Unset: the policy does not follow the clock and never expires."""
+        """When period 0 begins. Unset: the policy does not follow the clock, and expires only if there
+        is storage, one interval after it is published.
+        """
 
     @_builtins.property
     def buses(self) -> _containers.RepeatedCompositeFieldContainer[Global___Bus]:
@@ -75,6 +83,16 @@ class Case(_message.Message):
 
     @_builtins.property
     def storage(self) -> _containers.RepeatedCompositeFieldContainer[Global___Storage]: ...
+    @_builtins.property
+    def portfolios(self) -> _containers.RepeatedCompositeFieldContainer[Global___Portfolio]: ...
+    @_builtins.property
+    def load_zones(self) -> _containers.RepeatedCompositeFieldContainer[Global___LoadZone]: ...
+    @_builtins.property
+    def dc_links(self) -> _containers.RepeatedCompositeFieldContainer[Global___DcLink]: ...
+    @_builtins.property
+    def interfaces(self) -> _containers.RepeatedCompositeFieldContainer[Global___Interface]: ...
+    @_builtins.property
+    def reserve_products(self) -> _containers.RepeatedCompositeFieldContainer[Global___ReserveProduct]: ...
     def __init__(
         self,
         *,
@@ -91,10 +109,15 @@ class Case(_message.Message):
         loads: _abc.Iterable[Global___Load] | None = ...,
         contingencies: _abc.Iterable[Global___Contingency] | None = ...,
         storage: _abc.Iterable[Global___Storage] | None = ...,
+        portfolios: _abc.Iterable[Global___Portfolio] | None = ...,
+        load_zones: _abc.Iterable[Global___LoadZone] | None = ...,
+        dc_links: _abc.Iterable[Global___DcLink] | None = ...,
+        interfaces: _abc.Iterable[Global___Interface] | None = ...,
+        reserve_products: _abc.Iterable[Global___ReserveProduct] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["start_time", b"start_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["base_mva", b"base_mva", "buses", b"buses", "contingencies", b"contingencies", "generators", b"generators", "interval_minutes", b"interval_minutes", "lines", b"lines", "loads", b"loads", "name", b"name", "periods", b"periods", "response_minutes", b"response_minutes", "start_time", b"start_time", "storage", b"storage", "vers", b"vers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["base_mva", b"base_mva", "buses", b"buses", "contingencies", b"contingencies", "dc_links", b"dc_links", "generators", b"generators", "interfaces", b"interfaces", "interval_minutes", b"interval_minutes", "lines", b"lines", "load_zones", b"load_zones", "loads", b"loads", "name", b"name", "periods", b"periods", "portfolios", b"portfolios", "reserve_products", b"reserve_products", "response_minutes", b"response_minutes", "start_time", b"start_time", "storage", b"storage", "vers", b"vers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -105,17 +128,36 @@ class Bus(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     ID_FIELD_NUMBER: _builtins.int
+    AREA_FIELD_NUMBER: _builtins.int
+    X_FIELD_NUMBER: _builtins.int
+    Y_FIELD_NUMBER: _builtins.int
     id: _builtins.str
+    area: _builtins.str
+    """The control area that the bus belongs to. The clearing ignores it. Default: none."""
+    x: _builtins.float
+    """Where a map draws the bus, eastward, as a longitude or in any other unit. Unset: unknown."""
+    y: _builtins.float
+    """Likewise, northward."""
     def __init__(
         self,
         *,
         id: _builtins.str = ...,
+        area: _builtins.str = ...,
+        x: _builtins.float | None = ...,
+        y: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_x", b"_x", "_y", b"_y", "x", b"x", "y", b"y"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_x", b"_x", "_y", b"_y", "area", b"area", "id", b"id", "x", b"x", "y", b"y"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__x: _TypeAlias = _typing.Literal["x"]  # noqa: Y015
+    _WhichOneofArgType__x: _TypeAlias = _typing.Literal["_x", b"_x"]  # noqa: Y015
+    _WhichOneofReturnType__y: _TypeAlias = _typing.Literal["y"]  # noqa: Y015
+    _WhichOneofArgType__y: _TypeAlias = _typing.Literal["_y", b"_y"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__x) -> _WhichOneofReturnType__x | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__y) -> _WhichOneofReturnType__y | None: ...
 
 Global___Bus: _TypeAlias = Bus  # noqa: Y015
 
@@ -135,21 +177,35 @@ class Line(_message.Message):
     EMERGENCY_LIMIT_MW_FIELD_NUMBER: _builtins.int
     TAP_RATIO_FIELD_NUMBER: _builtins.int
     PHASE_SHIFT_DEGREES_FIELD_NUMBER: _builtins.int
+    FORWARD_LIMIT_MW_FIELD_NUMBER: _builtins.int
+    REVERSE_LIMIT_MW_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     from_bus: _builtins.str
     """A bus id."""
     to_bus: _builtins.str
     """A bus id other than `from_bus`."""
     reactance_pu: _builtins.float
-    """Per unit, not 0. Negative for series compensation."""
+    """Per unit. Negative for series compensation. 0 for a breaker or bus tie, whose two ends are at
+    one angle; ties that form a loop share its flow as equal reactances would.
+    """
     limit_mw: _builtins.float
     """MW in either direction, >= 0. Unset: unlimited."""
     emergency_limit_mw: _builtins.float
-    """MW in either direction after a contingency, >= 0. Unset: `limit_mw`."""
+    """MW in either direction after a contingency, >= 0. Unset: as in the intact network."""
     tap_ratio: _builtins.float
     """Ratio, > 0. Default 1."""
     phase_shift_degrees: _builtins.float
     """Degrees, -360 to 360. Default 0."""
+    @_builtins.property
+    def forward_limit_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW from `from_bus` to `to_bus`. Replaces `limit_mw` in that direction. A negative
+        limit forces a flow the other way. Default: none.
+        """
+
+    @_builtins.property
+    def reverse_limit_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW from `to_bus` to `from_bus`, at least minus the forward limit. Otherwise likewise."""
+
     def __init__(
         self,
         *,
@@ -161,10 +217,12 @@ class Line(_message.Message):
         emergency_limit_mw: _builtins.float | None = ...,
         tap_ratio: _builtins.float = ...,
         phase_shift_degrees: _builtins.float = ...,
+        forward_limit_mw: _abc.Iterable[_builtins.float] | None = ...,
+        reverse_limit_mw: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_emergency_limit_mw", b"_emergency_limit_mw", "_limit_mw", b"_limit_mw", "emergency_limit_mw", b"emergency_limit_mw", "limit_mw", b"limit_mw"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_emergency_limit_mw", b"_emergency_limit_mw", "_limit_mw", b"_limit_mw", "emergency_limit_mw", b"emergency_limit_mw", "from_bus", b"from_bus", "id", b"id", "limit_mw", b"limit_mw", "phase_shift_degrees", b"phase_shift_degrees", "reactance_pu", b"reactance_pu", "tap_ratio", b"tap_ratio", "to_bus", b"to_bus"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_emergency_limit_mw", b"_emergency_limit_mw", "_limit_mw", b"_limit_mw", "emergency_limit_mw", b"emergency_limit_mw", "forward_limit_mw", b"forward_limit_mw", "from_bus", b"from_bus", "id", b"id", "limit_mw", b"limit_mw", "phase_shift_degrees", b"phase_shift_degrees", "reactance_pu", b"reactance_pu", "reverse_limit_mw", b"reverse_limit_mw", "tap_ratio", b"tap_ratio", "to_bus", b"to_bus"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__emergency_limit_mw: _TypeAlias = _typing.Literal["emergency_limit_mw"]  # noqa: Y015
     _WhichOneofArgType__emergency_limit_mw: _TypeAlias = _typing.Literal["_emergency_limit_mw", b"_emergency_limit_mw"]  # noqa: Y015
@@ -176,6 +234,150 @@ class Line(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__limit_mw) -> _WhichOneofReturnType__limit_mw | None: ...
 
 Global___Line: _TypeAlias = Line  # noqa: Y015
+
+@_typing.final
+class Interface(_message.Message):
+    """A limit on a weighted sum of line flows, such as a flowgate or the ties between two areas. It
+    is held, priced and relaxed as a line's limit is.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
+    FORWARD_LIMIT_MW_FIELD_NUMBER: _builtins.int
+    REVERSE_LIMIT_MW_FIELD_NUMBER: _builtins.int
+    AFTER_OUTAGES_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    after_outages: _builtins.bool
+    """Whether the limits also hold after each contingency. Default false."""
+    @_builtins.property
+    def terms(self) -> _containers.RepeatedCompositeFieldContainer[Global___InterfaceTerm]:
+        """At least one, each line once."""
+
+    @_builtins.property
+    def forward_limit_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW that the sum may reach. Default: unlimited."""
+
+    @_builtins.property
+    def reverse_limit_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW that minus the sum may reach; at least minus the forward limit. Default: unlimited."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        terms: _abc.Iterable[Global___InterfaceTerm] | None = ...,
+        forward_limit_mw: _abc.Iterable[_builtins.float] | None = ...,
+        reverse_limit_mw: _abc.Iterable[_builtins.float] | None = ...,
+        after_outages: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["after_outages", b"after_outages", "forward_limit_mw", b"forward_limit_mw", "id", b"id", "reverse_limit_mw", b"reverse_limit_mw", "terms", b"terms"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Interface: _TypeAlias = Interface  # noqa: Y015
+
+@_typing.final
+class InterfaceTerm(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LINE_ID_FIELD_NUMBER: _builtins.int
+    WEIGHT_FIELD_NUMBER: _builtins.int
+    line_id: _builtins.str
+    """A line id."""
+    weight: _builtins.float
+    """Multiplies the line's flow from `from_bus` to `to_bus`; -1 counts it the other way. Default 1."""
+    def __init__(
+        self,
+        *,
+        line_id: _builtins.str = ...,
+        weight: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_weight", b"_weight", "weight", b"weight"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_weight", b"_weight", "line_id", b"line_id", "weight", b"weight"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__weight: _TypeAlias = _typing.Literal["weight"]  # noqa: Y015
+    _WhichOneofArgType__weight: _TypeAlias = _typing.Literal["_weight", b"_weight"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__weight) -> _WhichOneofReturnType__weight | None: ...
+
+Global___InterfaceTerm: _TypeAlias = InterfaceTerm  # noqa: Y015
+
+@_typing.final
+class DcLink(_message.Message):
+    """A controllable link, such as HVDC, within an island or between two. Its flow is measured where
+    power enters it, is positive from `from_bus` to `to_bus`, and is held during re-dispatch.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    FROM_BUS_FIELD_NUMBER: _builtins.int
+    TO_BUS_FIELD_NUMBER: _builtins.int
+    MIN_MW_FIELD_NUMBER: _builtins.int
+    MAX_MW_FIELD_NUMBER: _builtins.int
+    LOSS_SHARE_FIELD_NUMBER: _builtins.int
+    REVERSE_LOSS_SHARE_FIELD_NUMBER: _builtins.int
+    NO_LOAD_LOSS_MW_FIELD_NUMBER: _builtins.int
+    PRICE_FIELD_NUMBER: _builtins.int
+    REVERSE_PRICE_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    from_bus: _builtins.str
+    """A bus id."""
+    to_bus: _builtins.str
+    """A bus id other than `from_bus`."""
+    loss_share: _builtins.float
+    """Share of a forward flow that is lost, below 1. Default 0."""
+    reverse_loss_share: _builtins.float
+    """Share of a reverse flow that is lost, below 1. Either share may be negative, as in tools that
+    extend one linear law to both directions, if a round trip gains nothing. Unset: `loss_share`.
+    """
+    no_load_loss_mw: _builtins.float
+    """MW lost whatever the flow, drawn at `to_bus`. Default 0."""
+    @_builtins.property
+    def min_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW, <= `max_mw`; negative if power may enter at `to_bus`. Default 0."""
+
+    @_builtins.property
+    def max_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW. Required."""
+
+    @_builtins.property
+    def price(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, $ for each MWh of forward flow. Default 0."""
+
+    @_builtins.property
+    def reverse_price(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, $ for each MWh of reverse flow. Either price may be negative, if a round trip earns
+        nothing. Default: `price`.
+        """
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        from_bus: _builtins.str = ...,
+        to_bus: _builtins.str = ...,
+        min_mw: _abc.Iterable[_builtins.float] | None = ...,
+        max_mw: _abc.Iterable[_builtins.float] | None = ...,
+        loss_share: _builtins.float = ...,
+        reverse_loss_share: _builtins.float | None = ...,
+        no_load_loss_mw: _builtins.float = ...,
+        price: _abc.Iterable[_builtins.float] | None = ...,
+        reverse_price: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_reverse_loss_share", b"_reverse_loss_share", "reverse_loss_share", b"reverse_loss_share"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_reverse_loss_share", b"_reverse_loss_share", "from_bus", b"from_bus", "id", b"id", "loss_share", b"loss_share", "max_mw", b"max_mw", "min_mw", b"min_mw", "no_load_loss_mw", b"no_load_loss_mw", "price", b"price", "reverse_loss_share", b"reverse_loss_share", "reverse_price", b"reverse_price", "to_bus", b"to_bus"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__reverse_loss_share: _TypeAlias = _typing.Literal["reverse_loss_share"]  # noqa: Y015
+    _WhichOneofArgType__reverse_loss_share: _TypeAlias = _typing.Literal["_reverse_loss_share", b"_reverse_loss_share"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__reverse_loss_share) -> _WhichOneofReturnType__reverse_loss_share | None: ...
+
+Global___DcLink: _TypeAlias = DcLink  # noqa: Y015
 
 @_typing.final
 class Generator(_message.Message):
@@ -195,6 +397,8 @@ class Generator(_message.Message):
     MIN_MW_BY_PERIOD_FIELD_NUMBER: _builtins.int
     MAX_MW_BY_PERIOD_FIELD_NUMBER: _builtins.int
     COMMITMENT_FIELD_NUMBER: _builtins.int
+    STARTUP_LIMIT_MW_FIELD_NUMBER: _builtins.int
+    SHUTDOWN_LIMIT_MW_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     bus: _builtins.str
     """A bus id."""
@@ -212,11 +416,15 @@ class Generator(_message.Message):
     """Weight under POLICY_FIXED_PARTICIPATION, >= 0, scaled to sum to 1 over an island's running
     units. Once any unit has one, unset means 0. Unset on all: proportional to ramp rate.
     """
+    startup_limit_mw: _builtins.float
+    """MW at most in the period in which it starts, with all its reserve called, >= 0. Unset: its
+    minimum plus one period's ramp.
+    """
+    shutdown_limit_mw: _builtins.float
+    """MW at most in the period before it stops, likewise. Unset: it may stop from any output."""
     @_builtins.property
     def online(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
-        """Series. A unit that is off gives 0 MW, holds no reserve and costs nothing. It may stop from
-        any output, and starts at no more than its minimum plus one period's ramp. Default: on.
-        """
+        """Series. A unit that is off gives 0 MW, holds no reserve and costs nothing. Default: on."""
 
     @_builtins.property
     def min_mw_by_period(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
@@ -247,10 +455,12 @@ class Generator(_message.Message):
         min_mw_by_period: _abc.Iterable[_builtins.float] | None = ...,
         max_mw_by_period: _abc.Iterable[_builtins.float] | None = ...,
         commitment: Global___Commitment | None = ...,
+        startup_limit_mw: _builtins.float | None = ...,
+        shutdown_limit_mw: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_initial_mw", b"_initial_mw", "_participation", b"_participation", "_ramp_down_mw_per_minute", b"_ramp_down_mw_per_minute", "_ramp_up_mw_per_minute", b"_ramp_up_mw_per_minute", "commitment", b"commitment", "initial_mw", b"initial_mw", "participation", b"participation", "ramp_down_mw_per_minute", b"ramp_down_mw_per_minute", "ramp_up_mw_per_minute", b"ramp_up_mw_per_minute"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_initial_mw", b"_initial_mw", "_participation", b"_participation", "_ramp_down_mw_per_minute", b"_ramp_down_mw_per_minute", "_ramp_up_mw_per_minute", b"_ramp_up_mw_per_minute", "_shutdown_limit_mw", b"_shutdown_limit_mw", "_startup_limit_mw", b"_startup_limit_mw", "commitment", b"commitment", "initial_mw", b"initial_mw", "participation", b"participation", "ramp_down_mw_per_minute", b"ramp_down_mw_per_minute", "ramp_up_mw_per_minute", b"ramp_up_mw_per_minute", "shutdown_limit_mw", b"shutdown_limit_mw", "startup_limit_mw", b"startup_limit_mw"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_initial_mw", b"_initial_mw", "_participation", b"_participation", "_ramp_down_mw_per_minute", b"_ramp_down_mw_per_minute", "_ramp_up_mw_per_minute", b"_ramp_up_mw_per_minute", "bus", b"bus", "commitment", b"commitment", "id", b"id", "initial_mw", b"initial_mw", "max_mw", b"max_mw", "max_mw_by_period", b"max_mw_by_period", "min_mw", b"min_mw", "min_mw_by_period", b"min_mw_by_period", "online", b"online", "participation", b"participation", "ramp_down_mw_per_minute", b"ramp_down_mw_per_minute", "ramp_up_mw_per_minute", b"ramp_up_mw_per_minute"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_initial_mw", b"_initial_mw", "_participation", b"_participation", "_ramp_down_mw_per_minute", b"_ramp_down_mw_per_minute", "_ramp_up_mw_per_minute", b"_ramp_up_mw_per_minute", "_shutdown_limit_mw", b"_shutdown_limit_mw", "_startup_limit_mw", b"_startup_limit_mw", "bus", b"bus", "commitment", b"commitment", "id", b"id", "initial_mw", b"initial_mw", "max_mw", b"max_mw", "max_mw_by_period", b"max_mw_by_period", "min_mw", b"min_mw", "min_mw_by_period", b"min_mw_by_period", "online", b"online", "participation", b"participation", "ramp_down_mw_per_minute", b"ramp_down_mw_per_minute", "ramp_up_mw_per_minute", b"ramp_up_mw_per_minute", "shutdown_limit_mw", b"shutdown_limit_mw", "startup_limit_mw", b"startup_limit_mw"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__initial_mw: _TypeAlias = _typing.Literal["initial_mw"]  # noqa: Y015
     _WhichOneofArgType__initial_mw: _TypeAlias = _typing.Literal["_initial_mw", b"_initial_mw"]  # noqa: Y015
@@ -260,6 +470,10 @@ class Generator(_message.Message):
     _WhichOneofArgType__ramp_down_mw_per_minute: _TypeAlias = _typing.Literal["_ramp_down_mw_per_minute", b"_ramp_down_mw_per_minute"]  # noqa: Y015
     _WhichOneofReturnType__ramp_up_mw_per_minute: _TypeAlias = _typing.Literal["ramp_up_mw_per_minute"]  # noqa: Y015
     _WhichOneofArgType__ramp_up_mw_per_minute: _TypeAlias = _typing.Literal["_ramp_up_mw_per_minute", b"_ramp_up_mw_per_minute"]  # noqa: Y015
+    _WhichOneofReturnType__shutdown_limit_mw: _TypeAlias = _typing.Literal["shutdown_limit_mw"]  # noqa: Y015
+    _WhichOneofArgType__shutdown_limit_mw: _TypeAlias = _typing.Literal["_shutdown_limit_mw", b"_shutdown_limit_mw"]  # noqa: Y015
+    _WhichOneofReturnType__startup_limit_mw: _TypeAlias = _typing.Literal["startup_limit_mw"]  # noqa: Y015
+    _WhichOneofArgType__startup_limit_mw: _TypeAlias = _typing.Literal["_startup_limit_mw", b"_startup_limit_mw"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__initial_mw) -> _WhichOneofReturnType__initial_mw | None: ...
     @_typing.overload
@@ -268,6 +482,10 @@ class Generator(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ramp_down_mw_per_minute) -> _WhichOneofReturnType__ramp_down_mw_per_minute | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__ramp_up_mw_per_minute) -> _WhichOneofReturnType__ramp_up_mw_per_minute | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__shutdown_limit_mw) -> _WhichOneofReturnType__shutdown_limit_mw | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__startup_limit_mw) -> _WhichOneofReturnType__startup_limit_mw | None: ...
 
 Global___Generator: _TypeAlias = Generator  # noqa: Y015
 
@@ -331,6 +549,8 @@ class Storage(_message.Message):
     DISCHARGE_EFFICIENCY_FIELD_NUMBER: _builtins.int
     RAMP_MW_PER_MINUTE_FIELD_NUMBER: _builtins.int
     PARTICIPATION_FIELD_NUMBER: _builtins.int
+    INFLOW_MW_FIELD_NUMBER: _builtins.int
+    CYCLIC_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     bus: _builtins.str
     """A bus id."""
@@ -356,6 +576,17 @@ class Storage(_message.Message):
     """MW per minute in either direction, >= 0. Unset: unlimited."""
     participation: _builtins.float
     """As `Generator.participation`."""
+    cyclic: _builtins.bool
+    """Whether the clearing chooses the level at which the horizon begins, in place of `initial_mwh`,
+    and the schedule ends at that level. Only for studies, as the level chosen is not the real
+    one: refused with a `market_id`. Default false.
+    """
+    @_builtins.property
+    def inflow_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW, >= 0: energy that flows in by itself, such as a river's. What the store cannot
+        hold is spilled. Default 0.
+        """
+
     def __init__(
         self,
         *,
@@ -371,10 +602,12 @@ class Storage(_message.Message):
         discharge_efficiency: _builtins.float = ...,
         ramp_mw_per_minute: _builtins.float | None = ...,
         participation: _builtins.float | None = ...,
+        inflow_mw: _abc.Iterable[_builtins.float] | None = ...,
+        cyclic: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_final_min_mwh", b"_final_min_mwh", "_participation", b"_participation", "_ramp_mw_per_minute", b"_ramp_mw_per_minute", "final_min_mwh", b"final_min_mwh", "participation", b"participation", "ramp_mw_per_minute", b"ramp_mw_per_minute"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_final_min_mwh", b"_final_min_mwh", "_participation", b"_participation", "_ramp_mw_per_minute", b"_ramp_mw_per_minute", "bus", b"bus", "charge_efficiency", b"charge_efficiency", "discharge_efficiency", b"discharge_efficiency", "final_min_mwh", b"final_min_mwh", "id", b"id", "initial_mwh", b"initial_mwh", "max_charge_mw", b"max_charge_mw", "max_discharge_mw", b"max_discharge_mw", "max_mwh", b"max_mwh", "min_mwh", b"min_mwh", "participation", b"participation", "ramp_mw_per_minute", b"ramp_mw_per_minute"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_final_min_mwh", b"_final_min_mwh", "_participation", b"_participation", "_ramp_mw_per_minute", b"_ramp_mw_per_minute", "bus", b"bus", "charge_efficiency", b"charge_efficiency", "cyclic", b"cyclic", "discharge_efficiency", b"discharge_efficiency", "final_min_mwh", b"final_min_mwh", "id", b"id", "inflow_mw", b"inflow_mw", "initial_mwh", b"initial_mwh", "max_charge_mw", b"max_charge_mw", "max_discharge_mw", b"max_discharge_mw", "max_mwh", b"max_mwh", "min_mwh", b"min_mwh", "participation", b"participation", "ramp_mw_per_minute", b"ramp_mw_per_minute"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__final_min_mwh: _TypeAlias = _typing.Literal["final_min_mwh"]  # noqa: Y015
     _WhichOneofArgType__final_min_mwh: _TypeAlias = _typing.Literal["_final_min_mwh", b"_final_min_mwh"]  # noqa: Y015
@@ -489,3 +722,156 @@ class Contingency(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Contingency: _TypeAlias = Contingency  # noqa: Y015
+
+@_typing.final
+class Portfolio(_message.Message):
+    """VERs in one island whose errors partly cancel. Units answer their total, so reserve is held for
+    the total alone, and each member's own range needs only room on lines.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    VER_IDS_FIELD_NUMBER: _builtins.int
+    LOWER_MW_FIELD_NUMBER: _builtins.int
+    UPPER_MW_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    @_builtins.property
+    def ver_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """At least one VER id. A VER is in at most one portfolio."""
+
+    @_builtins.property
+    def lower_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW, 0 to the members' total forecast. Required. The lowest total output expected."""
+
+    @_builtins.property
+    def upper_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW, at least the members' total forecast. Required. The highest total output expected."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        ver_ids: _abc.Iterable[_builtins.str] | None = ...,
+        lower_mw: _abc.Iterable[_builtins.float] | None = ...,
+        upper_mw: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["id", b"id", "lower_mw", b"lower_mw", "upper_mw", b"upper_mw", "ver_ids", b"ver_ids"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Portfolio: _TypeAlias = Portfolio  # noqa: Y015
+
+@_typing.final
+class LoadZone(_message.Message):
+    """Loads in one island whose measured total the units follow within a band. The loads share a
+    deviation in proportion to their demand. The whole band must be covered in every mode that has
+    ranges.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    LOAD_IDS_FIELD_NUMBER: _builtins.int
+    DOWN_MW_FIELD_NUMBER: _builtins.int
+    UP_MW_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    @_builtins.property
+    def load_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """At least one load id, of loads without a demand bid whose total demand is above 0 in every
+        period. A load is in at most one zone.
+        """
+
+    @_builtins.property
+    def down_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW, >= 0: how far total demand may fall. Default 0."""
+
+    @_builtins.property
+    def up_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW, >= 0: how far total demand may rise. Default 0."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        load_ids: _abc.Iterable[_builtins.str] | None = ...,
+        down_mw: _abc.Iterable[_builtins.float] | None = ...,
+        up_mw: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["down_mw", b"down_mw", "id", b"id", "load_ids", b"load_ids", "up_mw", b"up_mw"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LoadZone: _TypeAlias = LoadZone  # noqa: Y015
+
+@_typing.final
+class ReserveProduct(_message.Message):
+    """Reserve that the market must hold beside the policy's, such as spinning reserve. No MW of a
+    unit's headroom or ramp serves twice. Line limits are not held for its deployment.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    class _Direction:
+        ValueType = _typing.NewType("ValueType", _builtins.int)
+        V: _TypeAlias = ValueType  # noqa: Y015
+
+    class _DirectionEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[ReserveProduct._Direction.ValueType], _builtins.type):
+        DESCRIPTOR: _descriptor.EnumDescriptor
+        DIRECTION_UNSPECIFIED: ReserveProduct._Direction.ValueType  # 0
+        DIRECTION_UP: ReserveProduct._Direction.ValueType  # 1
+        """Room to raise output."""
+        DIRECTION_DOWN: ReserveProduct._Direction.ValueType  # 2
+        """Room to lower output."""
+
+    class Direction(_Direction, metaclass=_DirectionEnumTypeWrapper): ...
+    DIRECTION_UNSPECIFIED: ReserveProduct.Direction.ValueType  # 0
+    DIRECTION_UP: ReserveProduct.Direction.ValueType  # 1
+    """Room to raise output."""
+    DIRECTION_DOWN: ReserveProduct.Direction.ValueType  # 2
+    """Room to lower output."""
+
+    ID_FIELD_NUMBER: _builtins.int
+    DIRECTION_FIELD_NUMBER: _builtins.int
+    RESPONSE_MINUTES_FIELD_NUMBER: _builtins.int
+    REQUIRED_MW_FIELD_NUMBER: _builtins.int
+    RESOURCE_IDS_FIELD_NUMBER: _builtins.int
+    SHORTAGE_PRICE_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    direction: Global___ReserveProduct.Direction.ValueType
+    """Default DIRECTION_UP."""
+    response_minutes: _builtins.float
+    """Minutes, > 0, in which a unit must deliver its award. Default: the case's response time."""
+    shortage_price: _builtins.float
+    """$ per MW and hour, > 0, for what is missing. Unset: the requirement is never relaxed."""
+    @_builtins.property
+    def required_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Series, MW, >= 0. Required."""
+
+    @_builtins.property
+    def resource_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Ids of the generators and storage units that may serve, each once. Default: all."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        direction: Global___ReserveProduct.Direction.ValueType = ...,
+        response_minutes: _builtins.float = ...,
+        required_mw: _abc.Iterable[_builtins.float] | None = ...,
+        resource_ids: _abc.Iterable[_builtins.str] | None = ...,
+        shortage_price: _builtins.float | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_shortage_price", b"_shortage_price", "shortage_price", b"shortage_price"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_shortage_price", b"_shortage_price", "direction", b"direction", "id", b"id", "required_mw", b"required_mw", "resource_ids", b"resource_ids", "response_minutes", b"response_minutes", "shortage_price", b"shortage_price"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__shortage_price: _TypeAlias = _typing.Literal["shortage_price"]  # noqa: Y015
+    _WhichOneofArgType__shortage_price: _TypeAlias = _typing.Literal["_shortage_price", b"_shortage_price"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__shortage_price) -> _WhichOneofReturnType__shortage_price | None: ...
+
+Global___ReserveProduct: _TypeAlias = ReserveProduct  # noqa: Y015

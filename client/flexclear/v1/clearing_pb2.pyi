@@ -10,6 +10,7 @@ congestion part is the rest.
 
 from collections import abc as _abc
 from flexclear.v1 import policy_pb2 as _policy_pb2
+from flexclear.v1 import takeover_pb2 as _takeover_pb2
 from flexclear.v1 import violation_pb2 as _violation_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
@@ -37,7 +38,9 @@ class _StatusEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Status.ValueTy
     STATUS_OPTIMAL: _Status.ValueType  # 1
     """Secure, and proven within the requested gap."""
     STATUS_FEASIBLE: _Status.ValueType  # 2
-    """Secure, but stopped before the requested gap was proven, as a rule by the time limit."""
+    """Secure, but not proven within the requested gap: time ran out, or another choice of units, or
+    of directions for lossy storage and DC links, might be cheaper.
+    """
     STATUS_INFEASIBLE: _Status.ValueType  # 3
     """No clearing keeps every limit; see `Clearing.conflicts`."""
     STATUS_RELAXED: _Status.ValueType  # 4
@@ -54,7 +57,9 @@ STATUS_UNSPECIFIED: Status.ValueType  # 0
 STATUS_OPTIMAL: Status.ValueType  # 1
 """Secure, and proven within the requested gap."""
 STATUS_FEASIBLE: Status.ValueType  # 2
-"""Secure, but stopped before the requested gap was proven, as a rule by the time limit."""
+"""Secure, but not proven within the requested gap: time ran out, or another choice of units, or
+of directions for lossy storage and DC links, might be cheaper.
+"""
 STATUS_INFEASIBLE: Status.ValueType  # 3
 """No clearing keeps every limit; see `Clearing.conflicts`."""
 STATUS_RELAXED: Status.ValueType  # 4
@@ -85,6 +90,10 @@ class Clearing(_message.Message):
     SETTLEMENT_FIELD_NUMBER: _builtins.int
     COMMITMENT_FIELD_NUMBER: _builtins.int
     STATISTICS_FIELD_NUMBER: _builtins.int
+    WARNINGS_FIELD_NUMBER: _builtins.int
+    TIES_BROKEN_FIELD_NUMBER: _builtins.int
+    FIRST_PERIOD_FIELD_NUMBER: _builtins.int
+    TAKEOVER_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Given by the server."""
     status: Global___Status.ValueType
@@ -94,8 +103,9 @@ class Clearing(_message.Message):
     """
     relative_gap: _builtins.float
     """The proven distance from the optimum, as a share of the objective (at least 1 $); in the
-    range searches, as a share of the total range. It takes as given which units run, and in
-    which direction each lossy store is counted.
+    range searches, as a share of the total range. It covers the choice of units, and of
+    directions for lossy storage and DC links, unless that choice is proven to within 1e-4 or the
+    requested gap.
     """
     solve_seconds: _builtins.float
     """Seconds from the received request to the checked result."""
@@ -108,6 +118,10 @@ class Clearing(_message.Message):
     prices_final: _builtins.bool
     """Whether the prices are those of the optimum. False if the solve stopped early, and for a given
     dispatch, which has no prices.
+    """
+    ties_broken: _builtins.bool
+    """Whether equally cheap results were told apart by the market's rules. Under a time limit,
+    this gives way first.
     """
     @_builtins.property
     def periods(self) -> _containers.RepeatedCompositeFieldContainer[Global___Period]: ...
@@ -135,6 +149,18 @@ class Clearing(_message.Message):
 
     @_builtins.property
     def statistics(self) -> Global___Statistics: ...
+    @_builtins.property
+    def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What an operator should know although the status does not show it, each in a sentence."""
+
+    @_builtins.property
+    def first_period(self) -> Global___FirstPeriod:
+        """How far period 0, on which an operator acts, is proven. Set where there are periods."""
+
+    @_builtins.property
+    def takeover(self) -> _takeover_pb2.Takeover:
+        """Whether and when the clearing takes force, as it stood when it was stored. Unset for a study."""
+
     def __init__(
         self,
         *,
@@ -154,14 +180,44 @@ class Clearing(_message.Message):
         settlement: Global___Settlement | None = ...,
         commitment: Global___CommitmentResult | None = ...,
         statistics: Global___Statistics | None = ...,
+        warnings: _abc.Iterable[_builtins.str] | None = ...,
+        ties_broken: _builtins.bool = ...,
+        first_period: Global___FirstPeriod | None = ...,
+        takeover: _takeover_pb2.Takeover | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["commitment", b"commitment", "create_time", b"create_time", "settlement", b"settlement", "statistics", b"statistics"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["commitment", b"commitment", "create_time", b"create_time", "first_period", b"first_period", "settlement", b"settlement", "statistics", b"statistics", "takeover", b"takeover"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["commitment", b"commitment", "conflicts", b"conflicts", "create_time", b"create_time", "id", b"id", "market_id", b"market_id", "message", b"message", "objective", b"objective", "periods", b"periods", "prices_final", b"prices_final", "relative_gap", b"relative_gap", "request_id", b"request_id", "settlement", b"settlement", "skipped_outage_line_ids", b"skipped_outage_line_ids", "solve_seconds", b"solve_seconds", "statistics", b"statistics", "status", b"status"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["commitment", b"commitment", "conflicts", b"conflicts", "create_time", b"create_time", "first_period", b"first_period", "id", b"id", "market_id", b"market_id", "message", b"message", "objective", b"objective", "periods", b"periods", "prices_final", b"prices_final", "relative_gap", b"relative_gap", "request_id", b"request_id", "settlement", b"settlement", "skipped_outage_line_ids", b"skipped_outage_line_ids", "solve_seconds", b"solve_seconds", "statistics", b"statistics", "status", b"status", "takeover", b"takeover", "ties_broken", b"ties_broken", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Clearing: _TypeAlias = Clearing  # noqa: Y015
+
+@_typing.final
+class FirstPeriod(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RELATIVE_GAP_FIELD_NUMBER: _builtins.int
+    PRICES_FINAL_FIELD_NUMBER: _builtins.int
+    relative_gap: _builtins.float
+    """The proven distance of period 0 from its own optimum, at the prices of the ramps and stored
+    energy that tie it to later periods, as a share of its cost (at least 1 $).
+    """
+    prices_final: _builtins.bool
+    """Whether the prices of period 0 are those of that optimum."""
+    def __init__(
+        self,
+        *,
+        relative_gap: _builtins.float = ...,
+        prices_final: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["prices_final", b"prices_final", "relative_gap", b"relative_gap"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FirstPeriod: _TypeAlias = FirstPeriod  # noqa: Y015
 
 @_typing.final
 class Period(_message.Message):
@@ -179,8 +235,19 @@ class Period(_message.Message):
     RELAXATIONS_FIELD_NUMBER: _builtins.int
     SETTLEMENT_FIELD_NUMBER: _builtins.int
     WORST_CASES_FIELD_NUMBER: _builtins.int
+    PORTFOLIOS_FIELD_NUMBER: _builtins.int
+    LOAD_ZONES_FIELD_NUMBER: _builtins.int
+    DC_LINKS_FIELD_NUMBER: _builtins.int
+    INTERFACES_FIELD_NUMBER: _builtins.int
+    RESERVE_PRODUCTS_FIELD_NUMBER: _builtins.int
+    LARGEST_GAIN_FIELD_NUMBER: _builtins.int
+    GAIN_CAP_PRICE_FIELD_NUMBER: _builtins.int
     index: _builtins.int
     """From 0."""
+    largest_gain: _builtins.float
+    """The most MW that any unit moves for each MW of a deviation."""
+    gain_cap_price: _builtins.float
+    """$/h, >= 0: what raising `Options.max_gain` by 1 would save, at the margin."""
     @_builtins.property
     def generators(self) -> _containers.RepeatedCompositeFieldContainer[Global___GeneratorAward]: ...
     @_builtins.property
@@ -211,6 +278,18 @@ class Period(_message.Message):
     def worst_cases(self) -> _containers.RepeatedCompositeFieldContainer[Global___WorstCase]:
         """As asked for in `Options.worst_cases`."""
 
+    @_builtins.property
+    def portfolios(self) -> _containers.RepeatedCompositeFieldContainer[Global___PortfolioAward]: ...
+    @_builtins.property
+    def load_zones(self) -> _containers.RepeatedCompositeFieldContainer[Global___LoadZoneAward]: ...
+    @_builtins.property
+    def dc_links(self) -> _containers.RepeatedCompositeFieldContainer[Global___DcLinkFlow]: ...
+    @_builtins.property
+    def interfaces(self) -> _containers.RepeatedCompositeFieldContainer[Global___LineFlow]:
+        """Each interface's weighted sum of flows."""
+
+    @_builtins.property
+    def reserve_products(self) -> _containers.RepeatedCompositeFieldContainer[Global___ReserveProductResult]: ...
     def __init__(
         self,
         *,
@@ -226,10 +305,17 @@ class Period(_message.Message):
         relaxations: _abc.Iterable[_violation_pb2.Violation] | None = ...,
         settlement: Global___Settlement | None = ...,
         worst_cases: _abc.Iterable[Global___WorstCase] | None = ...,
+        portfolios: _abc.Iterable[Global___PortfolioAward] | None = ...,
+        load_zones: _abc.Iterable[Global___LoadZoneAward] | None = ...,
+        dc_links: _abc.Iterable[Global___DcLinkFlow] | None = ...,
+        interfaces: _abc.Iterable[Global___LineFlow] | None = ...,
+        reserve_products: _abc.Iterable[Global___ReserveProductResult] | None = ...,
+        largest_gain: _builtins.float = ...,
+        gain_cap_price: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["policy", b"policy", "settlement", b"settlement"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["buses", b"buses", "generators", b"generators", "index", b"index", "lines", b"lines", "loads", b"loads", "outage_flows", b"outage_flows", "policy", b"policy", "relaxations", b"relaxations", "settlement", b"settlement", "storage", b"storage", "vers", b"vers", "worst_cases", b"worst_cases"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["buses", b"buses", "dc_links", b"dc_links", "gain_cap_price", b"gain_cap_price", "generators", b"generators", "index", b"index", "interfaces", b"interfaces", "largest_gain", b"largest_gain", "lines", b"lines", "load_zones", b"load_zones", "loads", b"loads", "outage_flows", b"outage_flows", "policy", b"policy", "portfolios", b"portfolios", "relaxations", b"relaxations", "reserve_products", b"reserve_products", "settlement", b"settlement", "storage", b"storage", "vers", b"vers", "worst_cases", b"worst_cases"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -299,6 +385,8 @@ class StorageAward(_message.Message):
     STORED_MWH_FIELD_NUMBER: _builtins.int
     LOWEST_MWH_FIELD_NUMBER: _builtins.int
     HIGHEST_MWH_FIELD_NUMBER: _builtins.int
+    INITIAL_MWH_FIELD_NUMBER: _builtins.int
+    SPILLED_MW_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     stored_mwh: _builtins.float
     """MWh held when the period ends, on schedule."""
@@ -306,6 +394,10 @@ class StorageAward(_message.Message):
     """MWh held at least, after any sequence of re-dispatches so far."""
     highest_mwh: _builtins.float
     """MWh held at most, after any sequence of re-dispatches so far."""
+    initial_mwh: _builtins.float
+    """MWh held when the period begins, on schedule."""
+    spilled_mw: _builtins.float
+    """MW of inflow that is spilled, on schedule."""
     @_builtins.property
     def award(self) -> Global___GeneratorAward:
         """Net output (positive when discharging), reserves, prices and payment."""
@@ -318,10 +410,12 @@ class StorageAward(_message.Message):
         stored_mwh: _builtins.float = ...,
         lowest_mwh: _builtins.float = ...,
         highest_mwh: _builtins.float = ...,
+        initial_mwh: _builtins.float = ...,
+        spilled_mw: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["award", b"award"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["award", b"award", "highest_mwh", b"highest_mwh", "id", b"id", "lowest_mwh", b"lowest_mwh", "stored_mwh", b"stored_mwh"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["award", b"award", "highest_mwh", b"highest_mwh", "id", b"id", "initial_mwh", b"initial_mwh", "lowest_mwh", b"lowest_mwh", "spilled_mw", b"spilled_mw", "stored_mwh", b"stored_mwh"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -403,6 +497,260 @@ class VerAward(_message.Message):
 Global___VerAward: _TypeAlias = VerAward  # noqa: Y015
 
 @_typing.final
+class PortfolioAward(_message.Message):
+    """The range of a portfolio's total. Its members pay for the room on lines that their own ranges
+    take, and the portfolio pays for the policy's response.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    SCHEDULED_MW_FIELD_NUMBER: _builtins.int
+    DOWN_MW_FIELD_NUMBER: _builtins.int
+    UP_MW_FIELD_NUMBER: _builtins.int
+    FLOOR_MW_FIELD_NUMBER: _builtins.int
+    CEILING_MW_FIELD_NUMBER: _builtins.int
+    DOWN_PRICE_FIELD_NUMBER: _builtins.int
+    UP_PRICE_FIELD_NUMBER: _builtins.int
+    DOWN_PRICE_PARTS_FIELD_NUMBER: _builtins.int
+    UP_PRICE_PARTS_FIELD_NUMBER: _builtins.int
+    DOWN_LIMITS_FIELD_NUMBER: _builtins.int
+    UP_LIMITS_FIELD_NUMBER: _builtins.int
+    PAYMENT_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    scheduled_mw: _builtins.float
+    """MW: the members' total schedule."""
+    down_mw: _builtins.float
+    """MW of range below the schedule."""
+    up_mw: _builtins.float
+    """MW of range above the schedule."""
+    floor_mw: _builtins.float
+    """MW at the low end of the range."""
+    ceiling_mw: _builtins.float
+    """MW at the high end of the range."""
+    down_price: _builtins.float
+    """$ per MW and hour: the system's cost of one more MW of `down_mw`. 0 in the range searches."""
+    up_price: _builtins.float
+    """$ per MW and hour: the system's cost of one more MW of `up_mw`. 0 in the range searches."""
+    @_builtins.property
+    def down_price_parts(self) -> Global___PriceParts: ...
+    @_builtins.property
+    def up_price_parts(self) -> Global___PriceParts: ...
+    @_builtins.property
+    def down_limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___RangeLimit]:
+        """As in `VerAward`."""
+
+    @_builtins.property
+    def up_limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___RangeLimit]:
+        """As in `VerAward`."""
+
+    @_builtins.property
+    def payment(self) -> Global___Payment:
+        """For range only: the members are paid for their energy."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        scheduled_mw: _builtins.float = ...,
+        down_mw: _builtins.float = ...,
+        up_mw: _builtins.float = ...,
+        floor_mw: _builtins.float = ...,
+        ceiling_mw: _builtins.float = ...,
+        down_price: _builtins.float = ...,
+        up_price: _builtins.float = ...,
+        down_price_parts: Global___PriceParts | None = ...,
+        up_price_parts: Global___PriceParts | None = ...,
+        down_limits: _abc.Iterable[Global___RangeLimit] | None = ...,
+        up_limits: _abc.Iterable[Global___RangeLimit] | None = ...,
+        payment: Global___Payment | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["down_price_parts", b"down_price_parts", "payment", b"payment", "up_price_parts", b"up_price_parts"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ceiling_mw", b"ceiling_mw", "down_limits", b"down_limits", "down_mw", b"down_mw", "down_price", b"down_price", "down_price_parts", b"down_price_parts", "floor_mw", b"floor_mw", "id", b"id", "payment", b"payment", "scheduled_mw", b"scheduled_mw", "up_limits", b"up_limits", "up_mw", b"up_mw", "up_price", b"up_price", "up_price_parts", b"up_price_parts"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PortfolioAward: _TypeAlias = PortfolioAward  # noqa: Y015
+
+@_typing.final
+class LoadZoneAward(_message.Message):
+    """The band within which the units follow a load zone's demand."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    DEMAND_MW_FIELD_NUMBER: _builtins.int
+    DOWN_MW_FIELD_NUMBER: _builtins.int
+    UP_MW_FIELD_NUMBER: _builtins.int
+    DOWN_PRICE_FIELD_NUMBER: _builtins.int
+    UP_PRICE_FIELD_NUMBER: _builtins.int
+    DOWN_PRICE_PARTS_FIELD_NUMBER: _builtins.int
+    UP_PRICE_PARTS_FIELD_NUMBER: _builtins.int
+    DOWN_LIMITS_FIELD_NUMBER: _builtins.int
+    UP_LIMITS_FIELD_NUMBER: _builtins.int
+    PAYMENT_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    demand_mw: _builtins.float
+    """MW: the zone's total demand in the case."""
+    down_mw: _builtins.float
+    """MW by which demand may fall: the whole band, unless some of it was relaxed."""
+    up_mw: _builtins.float
+    """MW by which demand may rise, likewise."""
+    down_price: _builtins.float
+    """$ per MW and hour: the system's cost of one more MW of `down_mw`. 0 in the range searches."""
+    up_price: _builtins.float
+    """$ per MW and hour: the system's cost of one more MW of `up_mw`. 0 in the range searches."""
+    @_builtins.property
+    def down_price_parts(self) -> Global___PriceParts: ...
+    @_builtins.property
+    def up_price_parts(self) -> Global___PriceParts: ...
+    @_builtins.property
+    def down_limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___RangeLimit]:
+        """The lines and units that give `down_mw` its price, as in `VerAward`."""
+
+    @_builtins.property
+    def up_limits(self) -> _containers.RepeatedCompositeFieldContainer[Global___RangeLimit]:
+        """Likewise for `up_mw`."""
+
+    @_builtins.property
+    def payment(self) -> Global___Payment:
+        """For the band only: the loads pay for their energy."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        demand_mw: _builtins.float = ...,
+        down_mw: _builtins.float = ...,
+        up_mw: _builtins.float = ...,
+        down_price: _builtins.float = ...,
+        up_price: _builtins.float = ...,
+        down_price_parts: Global___PriceParts | None = ...,
+        up_price_parts: Global___PriceParts | None = ...,
+        down_limits: _abc.Iterable[Global___RangeLimit] | None = ...,
+        up_limits: _abc.Iterable[Global___RangeLimit] | None = ...,
+        payment: Global___Payment | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["down_price_parts", b"down_price_parts", "payment", b"payment", "up_price_parts", b"up_price_parts"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["demand_mw", b"demand_mw", "down_limits", b"down_limits", "down_mw", b"down_mw", "down_price", b"down_price", "down_price_parts", b"down_price_parts", "id", b"id", "payment", b"payment", "up_limits", b"up_limits", "up_mw", b"up_mw", "up_price", b"up_price", "up_price_parts", b"up_price_parts"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___LoadZoneAward: _TypeAlias = LoadZoneAward  # noqa: Y015
+
+@_typing.final
+class DcLinkFlow(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    FLOW_MW_FIELD_NUMBER: _builtins.int
+    LOSS_MW_FIELD_NUMBER: _builtins.int
+    SHADOW_PRICE_FIELD_NUMBER: _builtins.int
+    PAYMENT_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    flow_mw: _builtins.float
+    """MW that enter the link, positive from `from_bus` to `to_bus`."""
+    loss_mw: _builtins.float
+    """MW lost, the no-load loss included."""
+    shadow_price: _builtins.float
+    """$ per MW and hour, >= 0: what one more MW of the limit that binds would save."""
+    @_builtins.property
+    def payment(self) -> Global___Payment:
+        """What it earns by selling at one end's LMP and buying at the other's."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        flow_mw: _builtins.float = ...,
+        loss_mw: _builtins.float = ...,
+        shadow_price: _builtins.float = ...,
+        payment: Global___Payment | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["payment", b"payment"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["flow_mw", b"flow_mw", "id", b"id", "loss_mw", b"loss_mw", "payment", b"payment", "shadow_price", b"shadow_price"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___DcLinkFlow: _TypeAlias = DcLinkFlow  # noqa: Y015
+
+@_typing.final
+class ReserveProductResult(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    REQUIRED_MW_FIELD_NUMBER: _builtins.int
+    SHORTAGE_MW_FIELD_NUMBER: _builtins.int
+    PRICE_FIELD_NUMBER: _builtins.int
+    AWARDS_FIELD_NUMBER: _builtins.int
+    PAYMENT_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    required_mw: _builtins.float
+    """MW asked for."""
+    shortage_mw: _builtins.float
+    """MW missing, at the shortage price."""
+    price: _builtins.float
+    """$ per MW and hour: the cost of one more MW of the requirement."""
+    @_builtins.property
+    def awards(self) -> _containers.RepeatedCompositeFieldContainer[Global___ProductAward]:
+        """The units that hold some of it."""
+
+    @_builtins.property
+    def payment(self) -> Global___Payment:
+        """What the requirement costs: minus the sum of the awards' payments."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        required_mw: _builtins.float = ...,
+        shortage_mw: _builtins.float = ...,
+        price: _builtins.float = ...,
+        awards: _abc.Iterable[Global___ProductAward] | None = ...,
+        payment: Global___Payment | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["payment", b"payment"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["awards", b"awards", "id", b"id", "payment", b"payment", "price", b"price", "required_mw", b"required_mw", "shortage_mw", b"shortage_mw"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ReserveProductResult: _TypeAlias = ReserveProductResult  # noqa: Y015
+
+@_typing.final
+class ProductAward(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    RESOURCE_ID_FIELD_NUMBER: _builtins.int
+    MW_FIELD_NUMBER: _builtins.int
+    PAYMENT_FIELD_NUMBER: _builtins.int
+    resource_id: _builtins.str
+    """The id of a generator or storage unit."""
+    mw: _builtins.float
+    """MW held."""
+    @_builtins.property
+    def payment(self) -> Global___Payment:
+        """It is also part of the unit's own `payment`."""
+
+    def __init__(
+        self,
+        *,
+        resource_id: _builtins.str = ...,
+        mw: _builtins.float = ...,
+        payment: Global___Payment | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["payment", b"payment"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["mw", b"mw", "payment", b"payment", "resource_id", b"resource_id"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ProductAward: _TypeAlias = ProductAward  # noqa: Y015
+
+@_typing.final
 class RangeLimit(_message.Message):
     """One reason why a range is not wider."""
 
@@ -424,11 +772,15 @@ class RangeLimit(_message.Message):
         KIND_CAPACITY: RangeLimit._Kind.ValueType  # 4
         """Unit `id` has reached its minimum or maximum output."""
         KIND_LINE: RangeLimit._Kind.ValueType  # 5
-        """Line `id` has reached its limit."""
+        """Line or interface `id` has reached its limit."""
         KIND_STORED_ENERGY: RangeLimit._Kind.ValueType  # 6
         """Storage unit `id` could run full or empty."""
         KIND_SYMMETRY: RangeLimit._Kind.ValueType  # 7
         """The range may be no wider than that on the other side."""
+        KIND_PORTFOLIO: RangeLimit._Kind.ValueType  # 8
+        """The range has reached the bound of portfolio `id`, or the sum of its members' ranges."""
+        KIND_RESERVE_OFFER: RangeLimit._Kind.ValueType  # 9
+        """Unit `id` asks a price for more reserve."""
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_UNSPECIFIED: RangeLimit.Kind.ValueType  # 0
@@ -441,11 +793,15 @@ class RangeLimit(_message.Message):
     KIND_CAPACITY: RangeLimit.Kind.ValueType  # 4
     """Unit `id` has reached its minimum or maximum output."""
     KIND_LINE: RangeLimit.Kind.ValueType  # 5
-    """Line `id` has reached its limit."""
+    """Line or interface `id` has reached its limit."""
     KIND_STORED_ENERGY: RangeLimit.Kind.ValueType  # 6
     """Storage unit `id` could run full or empty."""
     KIND_SYMMETRY: RangeLimit.Kind.ValueType  # 7
     """The range may be no wider than that on the other side."""
+    KIND_PORTFOLIO: RangeLimit.Kind.ValueType  # 8
+    """The range has reached the bound of portfolio `id`, or the sum of its members' ranges."""
+    KIND_RESERVE_OFFER: RangeLimit.Kind.ValueType  # 9
+    """Unit `id` asks a price for more reserve."""
 
     KIND_FIELD_NUMBER: _builtins.int
     ID_FIELD_NUMBER: _builtins.int
@@ -611,6 +967,8 @@ class WorstCase(_message.Message):
     GENERATOR_ID_FIELD_NUMBER: _builtins.int
     VER_MW_AT_LOWEST_FIELD_NUMBER: _builtins.int
     VER_MW_AT_HIGHEST_FIELD_NUMBER: _builtins.int
+    ZONE_MW_AT_LOWEST_FIELD_NUMBER: _builtins.int
+    ZONE_MW_AT_HIGHEST_FIELD_NUMBER: _builtins.int
     line_id: _builtins.str
     generator_id: _builtins.str
     @_builtins.property
@@ -621,6 +979,14 @@ class WorstCase(_message.Message):
     def ver_mw_at_highest(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """MW of each VER at the subject's highest flow or output."""
 
+    @_builtins.property
+    def zone_mw_at_lowest(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """MW of each load zone's demand at the subject's lowest flow or output."""
+
+    @_builtins.property
+    def zone_mw_at_highest(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """MW of each load zone's demand at the subject's highest flow or output."""
+
     def __init__(
         self,
         *,
@@ -628,10 +994,12 @@ class WorstCase(_message.Message):
         generator_id: _builtins.str = ...,
         ver_mw_at_lowest: _abc.Iterable[_builtins.float] | None = ...,
         ver_mw_at_highest: _abc.Iterable[_builtins.float] | None = ...,
+        zone_mw_at_lowest: _abc.Iterable[_builtins.float] | None = ...,
+        zone_mw_at_highest: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["generator_id", b"generator_id", "line_id", b"line_id", "subject", b"subject"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["generator_id", b"generator_id", "line_id", b"line_id", "subject", b"subject", "ver_mw_at_highest", b"ver_mw_at_highest", "ver_mw_at_lowest", b"ver_mw_at_lowest"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["generator_id", b"generator_id", "line_id", b"line_id", "subject", b"subject", "ver_mw_at_highest", b"ver_mw_at_highest", "ver_mw_at_lowest", b"ver_mw_at_lowest", "zone_mw_at_highest", b"zone_mw_at_highest", "zone_mw_at_lowest", b"zone_mw_at_lowest"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_subject: _TypeAlias = _typing.Literal["line_id", "generator_id"]  # noqa: Y015
     _WhichOneofArgType_subject: _TypeAlias = _typing.Literal["subject", b"subject"]  # noqa: Y015
@@ -690,7 +1058,7 @@ Global___Payment: _TypeAlias = Payment  # noqa: Y015
 
 @_typing.final
 class Settlement(_message.Message):
-    """Who gets what. The six parts add up to zero, for energy and for flexibility."""
+    """Who gets what. The parts add up to zero, for energy and for flexibility."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -700,6 +1068,10 @@ class Settlement(_message.Message):
     LOADS_FIELD_NUMBER: _builtins.int
     CONGESTION_RENT_FIELD_NUMBER: _builtins.int
     OVER_GENERATION_FIELD_NUMBER: _builtins.int
+    PORTFOLIOS_FIELD_NUMBER: _builtins.int
+    LOAD_ZONES_FIELD_NUMBER: _builtins.int
+    DC_LINKS_FIELD_NUMBER: _builtins.int
+    RESERVE_PRODUCTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def generators(self) -> Global___Payment: ...
     @_builtins.property
@@ -716,6 +1088,16 @@ class Settlement(_message.Message):
     def over_generation(self) -> Global___Payment:
         """What the operator is left with for disposing of over-generation at its LMP."""
 
+    @_builtins.property
+    def portfolios(self) -> Global___Payment: ...
+    @_builtins.property
+    def load_zones(self) -> Global___Payment: ...
+    @_builtins.property
+    def dc_links(self) -> Global___Payment: ...
+    @_builtins.property
+    def reserve_products(self) -> Global___Payment:
+        """What the reserve requirements cost, which the operator recovers as its tariff says."""
+
     def __init__(
         self,
         *,
@@ -725,10 +1107,14 @@ class Settlement(_message.Message):
         loads: Global___Payment | None = ...,
         congestion_rent: Global___Payment | None = ...,
         over_generation: Global___Payment | None = ...,
+        portfolios: Global___Payment | None = ...,
+        load_zones: Global___Payment | None = ...,
+        dc_links: Global___Payment | None = ...,
+        reserve_products: Global___Payment | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["congestion_rent", b"congestion_rent", "generators", b"generators", "loads", b"loads", "over_generation", b"over_generation", "storage", b"storage", "vers", b"vers"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["congestion_rent", b"congestion_rent", "dc_links", b"dc_links", "generators", b"generators", "load_zones", b"load_zones", "loads", b"loads", "over_generation", b"over_generation", "portfolios", b"portfolios", "reserve_products", b"reserve_products", "storage", b"storage", "vers", b"vers"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["congestion_rent", b"congestion_rent", "generators", b"generators", "loads", b"loads", "over_generation", b"over_generation", "storage", b"storage", "vers", b"vers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["congestion_rent", b"congestion_rent", "dc_links", b"dc_links", "generators", b"generators", "load_zones", b"load_zones", "loads", b"loads", "over_generation", b"over_generation", "portfolios", b"portfolios", "reserve_products", b"reserve_products", "storage", b"storage", "vers", b"vers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -842,6 +1228,7 @@ class Progress(_message.Message):
     COST_FIELD_NUMBER: _builtins.int
     BOUND_FIELD_NUMBER: _builtins.int
     SECURE_FIELD_NUMBER: _builtins.int
+    USABLE_FIELD_NUMBER: _builtins.int
     stage: _builtins.str
     """What is being done, in words."""
     elapsed_seconds: _builtins.float
@@ -856,6 +1243,8 @@ class Progress(_message.Message):
     """In the unit of `cost`: the proven lower bound. Unset while there is none."""
     secure: _builtins.bool
     """Whether a secure clearing would be returned if time ran out now."""
+    usable: _builtins.bool
+    """Whether a clearing with periods, secure or relaxed, would be returned if time ran out now."""
     def __init__(
         self,
         *,
@@ -865,10 +1254,11 @@ class Progress(_message.Message):
         cost: _builtins.float | None = ...,
         bound: _builtins.float | None = ...,
         secure: _builtins.bool = ...,
+        usable: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_bound", b"_bound", "_cost", b"_cost", "bound", b"bound", "cost", b"cost"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bound", b"_bound", "_cost", b"_cost", "bound", b"bound", "cost", b"cost", "elapsed_seconds", b"elapsed_seconds", "round", b"round", "secure", b"secure", "stage", b"stage"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_bound", b"_bound", "_cost", b"_cost", "bound", b"bound", "cost", b"cost", "elapsed_seconds", b"elapsed_seconds", "round", b"round", "secure", b"secure", "stage", b"stage", "usable", b"usable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__bound: _TypeAlias = _typing.Literal["bound"]  # noqa: Y015
     _WhichOneofArgType__bound: _TypeAlias = _typing.Literal["_bound", b"_bound"]  # noqa: Y015

@@ -27,7 +27,7 @@ from flexclear.v1 import request_pb2 as flexclear_dot_v1_dot_request__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!flexclear/v1/market_service.proto\x12\x0c\x66lexclear.v1\x1a\x1b\x66lexclear/v1/clearing.proto\x1a\x1a\x66lexclear/v1/request.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xaa\x01\n\rClearResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.flexclear.v1.ProgressH\x00\x12&\n\x06period\x18\x02 \x01(\x0b\x32\x14.flexclear.v1.PeriodH\x00\x12)\n\x07summary\x18\x03 \x01(\x0b\x32\x16.flexclear.v1.ClearingH\x00\x12\x11\n\tcontinued\x18\x04 \x01(\x08\x42\x07\n\x05\x65vent\")\n\x12GetClearingRequest\x12\x13\n\x0b\x63learing_id\x18\x01 \x01(\t\"T\n\x12GetRequestResponse\x12+\n\x07request\x18\x01 \x01(\x0b\x32\x1a.flexclear.v1.ClearRequest\x12\x11\n\tcontinued\x18\x02 \x01(\x08\"\xf5\x01\n\x14ListClearingsRequest\x12\x16\n\tmarket_id\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12&\n\x08statuses\x18\x03 \x03(\x0e\x32\x14.flexclear.v1.Status\x12)\n\x05since\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12)\n\x05until\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x11\n\tpage_size\x18\x06 \x01(\x05\x12\x12\n\npage_token\x18\x07 \x01(\tB\x0c\n\n_market_id\"[\n\x15ListClearingsResponse\x12)\n\tclearings\x18\x01 \x03(\x0b\x32\x16.flexclear.v1.Clearing\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t2\xd1\x02\n\rMarketService\x12\x42\n\x05\x43lear\x12\x1a.flexclear.v1.ClearRequest\x1a\x1b.flexclear.v1.ClearResponse0\x01\x12N\n\x0bGetClearing\x12 .flexclear.v1.GetClearingRequest\x1a\x1b.flexclear.v1.ClearResponse0\x01\x12R\n\nGetRequest\x12 .flexclear.v1.GetClearingRequest\x1a .flexclear.v1.GetRequestResponse0\x01\x12X\n\rListClearings\x12\".flexclear.v1.ListClearingsRequest\x1a#.flexclear.v1.ListClearingsResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n!flexclear/v1/market_service.proto\x12\x0c\x66lexclear.v1\x1a\x1b\x66lexclear/v1/clearing.proto\x1a\x1a\x66lexclear/v1/request.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xaa\x01\n\rClearResponse\x12*\n\x08progress\x18\x01 \x01(\x0b\x32\x16.flexclear.v1.ProgressH\x00\x12&\n\x06period\x18\x02 \x01(\x0b\x32\x14.flexclear.v1.PeriodH\x00\x12)\n\x07summary\x18\x03 \x01(\x0b\x32\x16.flexclear.v1.ClearingH\x00\x12\x11\n\tcontinued\x18\x04 \x01(\x08\x42\x07\n\x05\x65vent\")\n\x12GetClearingRequest\x12\x13\n\x0b\x63learing_id\x18\x01 \x01(\t\"T\n\x12GetRequestResponse\x12+\n\x07request\x18\x01 \x01(\x0b\x32\x1a.flexclear.v1.ClearRequest\x12\x11\n\tcontinued\x18\x02 \x01(\x08\"\x91\x02\n\x14ListClearingsRequest\x12\x16\n\tmarket_id\x18\x01 \x01(\tH\x00\x88\x01\x01\x12\x12\n\nrequest_id\x18\x02 \x01(\t\x12&\n\x08statuses\x18\x03 \x03(\x0e\x32\x14.flexclear.v1.Status\x12)\n\x05since\x18\x04 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12)\n\x05until\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x11\n\tpage_size\x18\x06 \x01(\x05\x12\x12\n\npage_token\x18\x07 \x01(\t\x12\x1a\n\x12\x63learing_id_prefix\x18\x08 \x01(\tB\x0c\n\n_market_id\"[\n\x15ListClearingsResponse\x12)\n\tclearings\x18\x01 \x03(\x0b\x32\x16.flexclear.v1.Clearing\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t2\xd1\x02\n\rMarketService\x12\x42\n\x05\x43lear\x12\x1a.flexclear.v1.ClearRequest\x1a\x1b.flexclear.v1.ClearResponse0\x01\x12N\n\x0bGetClearing\x12 .flexclear.v1.GetClearingRequest\x1a\x1b.flexclear.v1.ClearResponse0\x01\x12R\n\nGetRequest\x12 .flexclear.v1.GetClearingRequest\x1a .flexclear.v1.GetRequestResponse0\x01\x12X\n\rListClearings\x12\".flexclear.v1.ListClearingsRequest\x1a#.flexclear.v1.ListClearingsResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -41,9 +41,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETREQUESTRESPONSE']._serialized_start=357
   _globals['_GETREQUESTRESPONSE']._serialized_end=441
   _globals['_LISTCLEARINGSREQUEST']._serialized_start=444
-  _globals['_LISTCLEARINGSREQUEST']._serialized_end=689
-  _globals['_LISTCLEARINGSRESPONSE']._serialized_start=691
-  _globals['_LISTCLEARINGSRESPONSE']._serialized_end=782
-  _globals['_MARKETSERVICE']._serialized_start=785
-  _globals['_MARKETSERVICE']._serialized_end=1122
+  _globals['_LISTCLEARINGSREQUEST']._serialized_end=717
+  _globals['_LISTCLEARINGSRESPONSE']._serialized_start=719
+  _globals['_LISTCLEARINGSRESPONSE']._serialized_end=810
+  _globals['_MARKETSERVICE']._serialized_start=813
+  _globals['_MARKETSERVICE']._serialized_end=1150
 # @@protoc_insertion_point(module_scope)

@@ -118,6 +118,7 @@ class ListClearingsRequest(_message.Message):
     UNTIL_FIELD_NUMBER: _builtins.int
     PAGE_SIZE_FIELD_NUMBER: _builtins.int
     PAGE_TOKEN_FIELD_NUMBER: _builtins.int
+    CLEARING_ID_PREFIX_FIELD_NUMBER: _builtins.int
     market_id: _builtins.str
     """Only this market; the empty string means only studies. Unset: all."""
     request_id: _builtins.str
@@ -126,6 +127,8 @@ class ListClearingsRequest(_message.Message):
     """Clearings in a page at most, >= 0; more than 1,000 means 1,000. Default 100."""
     page_token: _builtins.str
     """The last page's `next_page_token`. Default: the first page."""
+    clearing_id_prefix: _builtins.str
+    """Only clearings whose id begins with this. Default: any."""
     @_builtins.property
     def statuses(self) -> _containers.RepeatedScalarFieldContainer[_clearing_pb2.Status.ValueType]:
         """Only these statuses. Default: any."""
@@ -148,10 +151,11 @@ class ListClearingsRequest(_message.Message):
         until: _timestamp_pb2.Timestamp | None = ...,
         page_size: _builtins.int = ...,
         page_token: _builtins.str = ...,
+        clearing_id_prefix: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_market_id", b"_market_id", "market_id", b"market_id", "since", b"since", "until", b"until"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_market_id", b"_market_id", "market_id", b"market_id", "page_size", b"page_size", "page_token", b"page_token", "request_id", b"request_id", "since", b"since", "statuses", b"statuses", "until", b"until"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_market_id", b"_market_id", "clearing_id_prefix", b"clearing_id_prefix", "market_id", b"market_id", "page_size", b"page_size", "page_token", b"page_token", "request_id", b"request_id", "since", b"since", "statuses", b"statuses", "until", b"until"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__market_id: _TypeAlias = _typing.Literal["market_id"]  # noqa: Y015
     _WhichOneofArgType__market_id: _TypeAlias = _typing.Literal["_market_id", b"_market_id"]  # noqa: Y015

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1a\x66lexclear/v1/options.proto\x12\x0c\x66lexclear.v1\"\xb0\x07\n\x07Options\x12(\n\x04mode\x18\x01 \x01(\x0e\x32\x1a.flexclear.v1.Options.Mode\x12,\n\x06policy\x18\x02 \x01(\x0e\x32\x1c.flexclear.v1.Options.Policy\x12\x32\n\tobjective\x18\x03 \x01(\x0e\x32\x1f.flexclear.v1.Options.Objective\x12\x10\n\x08segments\x18\x04 \x01(\x05\x12,\n\x06method\x18\x05 \x01(\x0e\x32\x1c.flexclear.v1.Options.Method\x12\x1a\n\x12ignore_line_limits\x18\x06 \x01(\x08\x12\x18\n\x10symmetric_ranges\x18\x07 \x01(\x08\x12\x33\n\x0egiven_dispatch\x18\x08 \x03(\x0b\x32\x1b.flexclear.v1.GivenDispatch\x12!\n\x19ramp_between_redispatches\x18\t \x01(\x08\x12\x1a\n\x12time_limit_seconds\x18\n \x01(\x01\x12\x14\n\x0crelative_gap\x18\x0b \x01(\x01\x12\x1a\n\x12\x61ll_single_outages\x18\x0c \x01(\x08\x12*\n\tpenalties\x18\r \x01(\x0b\x32\x17.flexclear.v1.Penalties\x12\x14\n\x0c\x63ommit_units\x18\x0e \x01(\x08\x12\x33\n\x0bworst_cases\x18\x0f \x01(\x0b\x32\x1e.flexclear.v1.WorstCaseRequest\"\x85\x01\n\x04Mode\x12\x14\n\x10MODE_UNSPECIFIED\x10\x00\x12\x14\n\x10MODE_CO_OPTIMIZE\x10\x01\x12\x16\n\x12MODE_DISPATCH_ONLY\x10\x02\x12\x15\n\x11MODE_RANGE_SEARCH\x10\x03\x12\"\n\x1eMODE_RANGE_SEARCH_AT_BEST_COST\x10\x04\"i\n\x06Policy\x12\x16\n\x12POLICY_UNSPECIFIED\x10\x00\x12\x14\n\x10POLICY_SURROGATE\x10\x01\x12\x11\n\rPOLICY_LIFTED\x10\x02\x12\x1e\n\x1aPOLICY_FIXED_PARTICIPATION\x10\x03\"J\n\tObjective\x12\x19\n\x15OBJECTIVE_UNSPECIFIED\x10\x00\x12\x10\n\x0cOBJECTIVE_QP\x10\x01\x12\x10\n\x0cOBJECTIVE_LP\x10\x02\"G\n\x06Method\x12\x16\n\x12METHOD_UNSPECIFIED\x10\x00\x12\x14\n\x10METHOD_GENERATED\x10\x01\x12\x0f\n\x0bMETHOD_FULL\x10\x02\"0\n\rGivenDispatch\x12\x13\n\x0bresource_id\x18\x01 \x01(\t\x12\n\n\x02mw\x18\x02 \x03(\x01\"\x89\x02\n\tPenalties\x12 \n\x13unserved_load_price\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\"\n\x15over_generation_price\x18\x02 \x01(\x01H\x01\x88\x01\x01\x12 \n\x13line_overload_price\x18\x03 \x01(\x01H\x02\x88\x01\x01\x12)\n\x1cuncovered_low_forecast_price\x18\x04 \x01(\x01H\x03\x88\x01\x01\x42\x16\n\x14_unserved_load_priceB\x18\n\x16_over_generation_priceB\x16\n\x14_line_overload_priceB\x1f\n\x1d_uncovered_low_forecast_price\";\n\x10WorstCaseRequest\x12\x10\n\x08line_ids\x18\x01 \x03(\t\x12\x15\n\rgenerator_ids\x18\x02 \x03(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1a\x66lexclear/v1/options.proto\x12\x0c\x66lexclear.v1\"\xd4\x07\n\x07Options\x12(\n\x04mode\x18\x01 \x01(\x0e\x32\x1a.flexclear.v1.Options.Mode\x12,\n\x06policy\x18\x02 \x01(\x0e\x32\x1c.flexclear.v1.Options.Policy\x12\x32\n\tobjective\x18\x03 \x01(\x0e\x32\x1f.flexclear.v1.Options.Objective\x12\x10\n\x08segments\x18\x04 \x01(\x05\x12,\n\x06method\x18\x05 \x01(\x0e\x32\x1c.flexclear.v1.Options.Method\x12\x1a\n\x12ignore_line_limits\x18\x06 \x01(\x08\x12\x18\n\x10symmetric_ranges\x18\x07 \x01(\x08\x12\x33\n\x0egiven_dispatch\x18\x08 \x03(\x0b\x32\x1b.flexclear.v1.GivenDispatch\x12!\n\x19ramp_between_redispatches\x18\t \x01(\x08\x12\x1a\n\x12time_limit_seconds\x18\n \x01(\x01\x12\x14\n\x0crelative_gap\x18\x0b \x01(\x01\x12\x1a\n\x12\x61ll_single_outages\x18\x0c \x01(\x08\x12*\n\tpenalties\x18\r \x01(\x0b\x32\x17.flexclear.v1.Penalties\x12\x14\n\x0c\x63ommit_units\x18\x0e \x01(\x08\x12\x33\n\x0bworst_cases\x18\x0f \x01(\x0b\x32\x1e.flexclear.v1.WorstCaseRequest\x12\x15\n\x08max_gain\x18\x10 \x01(\x01H\x00\x88\x01\x01\"\x85\x01\n\x04Mode\x12\x14\n\x10MODE_UNSPECIFIED\x10\x00\x12\x14\n\x10MODE_CO_OPTIMIZE\x10\x01\x12\x16\n\x12MODE_DISPATCH_ONLY\x10\x02\x12\x15\n\x11MODE_RANGE_SEARCH\x10\x03\x12\"\n\x1eMODE_RANGE_SEARCH_AT_BEST_COST\x10\x04\"i\n\x06Policy\x12\x16\n\x12POLICY_UNSPECIFIED\x10\x00\x12\x14\n\x10POLICY_SURROGATE\x10\x01\x12\x11\n\rPOLICY_LIFTED\x10\x02\x12\x1e\n\x1aPOLICY_FIXED_PARTICIPATION\x10\x03\"J\n\tObjective\x12\x19\n\x15OBJECTIVE_UNSPECIFIED\x10\x00\x12\x10\n\x0cOBJECTIVE_QP\x10\x01\x12\x10\n\x0cOBJECTIVE_LP\x10\x02\"G\n\x06Method\x12\x16\n\x12METHOD_UNSPECIFIED\x10\x00\x12\x14\n\x10METHOD_GENERATED\x10\x01\x12\x0f\n\x0bMETHOD_FULL\x10\x02\x42\x0b\n\t_max_gain\"0\n\rGivenDispatch\x12\x13\n\x0bresource_id\x18\x01 \x01(\t\x12\n\n\x02mw\x18\x02 \x03(\x01\"\xcf\x02\n\tPenalties\x12 \n\x13unserved_load_price\x18\x01 \x01(\x01H\x00\x88\x01\x01\x12\"\n\x15over_generation_price\x18\x02 \x01(\x01H\x01\x88\x01\x01\x12 \n\x13line_overload_price\x18\x03 \x01(\x01H\x02\x88\x01\x01\x12)\n\x1cuncovered_low_forecast_price\x18\x04 \x01(\x01H\x03\x88\x01\x01\x12&\n\x19uncovered_load_band_price\x18\x05 \x01(\x01H\x04\x88\x01\x01\x42\x16\n\x14_unserved_load_priceB\x18\n\x16_over_generation_priceB\x16\n\x14_line_overload_priceB\x1f\n\x1d_uncovered_low_forecast_priceB\x1c\n\x1a_uncovered_load_band_price\";\n\x10WorstCaseRequest\x12\x10\n\x08line_ids\x18\x01 \x03(\t\x12\x15\n\rgenerator_ids\x18\x02 \x03(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,19 +32,19 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'flexclear.v1.options_pb2', 
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_OPTIONS']._serialized_start=45
-  _globals['_OPTIONS']._serialized_end=989
-  _globals['_OPTIONS_MODE']._serialized_start=600
-  _globals['_OPTIONS_MODE']._serialized_end=733
-  _globals['_OPTIONS_POLICY']._serialized_start=735
-  _globals['_OPTIONS_POLICY']._serialized_end=840
-  _globals['_OPTIONS_OBJECTIVE']._serialized_start=842
-  _globals['_OPTIONS_OBJECTIVE']._serialized_end=916
-  _globals['_OPTIONS_METHOD']._serialized_start=918
-  _globals['_OPTIONS_METHOD']._serialized_end=989
-  _globals['_GIVENDISPATCH']._serialized_start=991
-  _globals['_GIVENDISPATCH']._serialized_end=1039
-  _globals['_PENALTIES']._serialized_start=1042
-  _globals['_PENALTIES']._serialized_end=1307
-  _globals['_WORSTCASEREQUEST']._serialized_start=1309
-  _globals['_WORSTCASEREQUEST']._serialized_end=1368
+  _globals['_OPTIONS']._serialized_end=1025
+  _globals['_OPTIONS_MODE']._serialized_start=623
+  _globals['_OPTIONS_MODE']._serialized_end=756
+  _globals['_OPTIONS_POLICY']._serialized_start=758
+  _globals['_OPTIONS_POLICY']._serialized_end=863
+  _globals['_OPTIONS_OBJECTIVE']._serialized_start=865
+  _globals['_OPTIONS_OBJECTIVE']._serialized_end=939
+  _globals['_OPTIONS_METHOD']._serialized_start=941
+  _globals['_OPTIONS_METHOD']._serialized_end=1012
+  _globals['_GIVENDISPATCH']._serialized_start=1027
+  _globals['_GIVENDISPATCH']._serialized_end=1075
+  _globals['_PENALTIES']._serialized_start=1078
+  _globals['_PENALTIES']._serialized_end=1413
+  _globals['_WORSTCASEREQUEST']._serialized_start=1415
+  _globals['_WORSTCASEREQUEST']._serialized_end=1474
 # @@protoc_insertion_point(module_scope)

@@ -130,6 +130,7 @@ class Options(_message.Message):
     PENALTIES_FIELD_NUMBER: _builtins.int
     COMMIT_UNITS_FIELD_NUMBER: _builtins.int
     WORST_CASES_FIELD_NUMBER: _builtins.int
+    MAX_GAIN_FIELD_NUMBER: _builtins.int
     mode: Global___Options.Mode.ValueType
     """Default MODE_CO_OPTIMIZE."""
     policy: Global___Options.Policy.ValueType
@@ -141,7 +142,9 @@ class Options(_message.Message):
     method: Global___Options.Method.ValueType
     """Default METHOD_GENERATED."""
     ignore_line_limits: _builtins.bool
-    """Clear as if no line had a limit. Not with contingencies. Default false."""
+    """Clear as if no line or interface had a limit. The policy is secure only if they hold all the
+    same. Not with contingencies. Default false.
+    """
     symmetric_ranges: _builtins.bool
     """Give each VER as much range above its schedule as below. Not in MODE_DISPATCH_ONLY.
     Default false.
@@ -166,10 +169,14 @@ class Options(_message.Message):
     """First choose which of the generators that have a `commitment` run. Not with
     `given_dispatch`. Default false.
     """
+    max_gain: _builtins.float
+    """The most MW that any unit may move for each MW of a deviation, >= 1. Not in
+    MODE_DISPATCH_ONLY. Unset: unlimited.
+    """
     @_builtins.property
     def given_dispatch(self) -> _containers.RepeatedCompositeFieldContainer[Global___GivenDispatch]:
-        """For MODE_RANGE_SEARCH only: the schedule of every generator, storage unit and VER. It must
-        balance and keep every limit. Default: none.
+        """For MODE_RANGE_SEARCH only: the schedule of every generator, storage unit, VER and DC link. It
+        must balance and keep every limit. Default: none.
         """
 
     @_builtins.property
@@ -198,12 +205,15 @@ class Options(_message.Message):
         penalties: Global___Penalties | None = ...,
         commit_units: _builtins.bool = ...,
         worst_cases: Global___WorstCaseRequest | None = ...,
+        max_gain: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["penalties", b"penalties", "worst_cases", b"worst_cases"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_gain", b"_max_gain", "max_gain", b"max_gain", "penalties", b"penalties", "worst_cases", b"worst_cases"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["all_single_outages", b"all_single_outages", "commit_units", b"commit_units", "given_dispatch", b"given_dispatch", "ignore_line_limits", b"ignore_line_limits", "method", b"method", "mode", b"mode", "objective", b"objective", "penalties", b"penalties", "policy", b"policy", "ramp_between_redispatches", b"ramp_between_redispatches", "relative_gap", b"relative_gap", "segments", b"segments", "symmetric_ranges", b"symmetric_ranges", "time_limit_seconds", b"time_limit_seconds", "worst_cases", b"worst_cases"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_gain", b"_max_gain", "all_single_outages", b"all_single_outages", "commit_units", b"commit_units", "given_dispatch", b"given_dispatch", "ignore_line_limits", b"ignore_line_limits", "max_gain", b"max_gain", "method", b"method", "mode", b"mode", "objective", b"objective", "penalties", b"penalties", "policy", b"policy", "ramp_between_redispatches", b"ramp_between_redispatches", "relative_gap", b"relative_gap", "segments", b"segments", "symmetric_ranges", b"symmetric_ranges", "time_limit_seconds", b"time_limit_seconds", "worst_cases", b"worst_cases"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__max_gain: _TypeAlias = _typing.Literal["max_gain"]  # noqa: Y015
+    _WhichOneofArgType__max_gain: _TypeAlias = _typing.Literal["_max_gain", b"_max_gain"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_gain) -> _WhichOneofReturnType__max_gain | None: ...
 
 Global___Options: _TypeAlias = Options  # noqa: Y015
 
@@ -214,7 +224,9 @@ class GivenDispatch(_message.Message):
     RESOURCE_ID_FIELD_NUMBER: _builtins.int
     MW_FIELD_NUMBER: _builtins.int
     resource_id: _builtins.str
-    """The id of a generator, storage unit or VER, or of a load with a demand bid (default: in full)."""
+    """The id of a generator, storage unit, VER or DC link, or of a load with a demand bid (default:
+    in full).
+    """
     @_builtins.property
     def mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Series, MW."""
@@ -243,6 +255,7 @@ class Penalties(_message.Message):
     OVER_GENERATION_PRICE_FIELD_NUMBER: _builtins.int
     LINE_OVERLOAD_PRICE_FIELD_NUMBER: _builtins.int
     UNCOVERED_LOW_FORECAST_PRICE_FIELD_NUMBER: _builtins.int
+    UNCOVERED_LOAD_BAND_PRICE_FIELD_NUMBER: _builtins.int
     unserved_load_price: _builtins.float
     """For load without a demand bid that is not served."""
     over_generation_price: _builtins.float
@@ -251,6 +264,8 @@ class Penalties(_message.Message):
     """For the most by which a line passes its limit, in the intact network or after any outage."""
     uncovered_low_forecast_price: _builtins.float
     """For a range whose floor stays above the VER's low forecast."""
+    uncovered_load_band_price: _builtins.float
+    """For the part of a load zone's band that no reserve covers."""
     def __init__(
         self,
         *,
@@ -258,15 +273,18 @@ class Penalties(_message.Message):
         over_generation_price: _builtins.float | None = ...,
         line_overload_price: _builtins.float | None = ...,
         uncovered_low_forecast_price: _builtins.float | None = ...,
+        uncovered_load_band_price: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_line_overload_price", b"_line_overload_price", "_over_generation_price", b"_over_generation_price", "_uncovered_low_forecast_price", b"_uncovered_low_forecast_price", "_unserved_load_price", b"_unserved_load_price", "line_overload_price", b"line_overload_price", "over_generation_price", b"over_generation_price", "uncovered_low_forecast_price", b"uncovered_low_forecast_price", "unserved_load_price", b"unserved_load_price"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_line_overload_price", b"_line_overload_price", "_over_generation_price", b"_over_generation_price", "_uncovered_load_band_price", b"_uncovered_load_band_price", "_uncovered_low_forecast_price", b"_uncovered_low_forecast_price", "_unserved_load_price", b"_unserved_load_price", "line_overload_price", b"line_overload_price", "over_generation_price", b"over_generation_price", "uncovered_load_band_price", b"uncovered_load_band_price", "uncovered_low_forecast_price", b"uncovered_low_forecast_price", "unserved_load_price", b"unserved_load_price"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_line_overload_price", b"_line_overload_price", "_over_generation_price", b"_over_generation_price", "_uncovered_low_forecast_price", b"_uncovered_low_forecast_price", "_unserved_load_price", b"_unserved_load_price", "line_overload_price", b"line_overload_price", "over_generation_price", b"over_generation_price", "uncovered_low_forecast_price", b"uncovered_low_forecast_price", "unserved_load_price", b"unserved_load_price"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_line_overload_price", b"_line_overload_price", "_over_generation_price", b"_over_generation_price", "_uncovered_load_band_price", b"_uncovered_load_band_price", "_uncovered_low_forecast_price", b"_uncovered_low_forecast_price", "_unserved_load_price", b"_unserved_load_price", "line_overload_price", b"line_overload_price", "over_generation_price", b"over_generation_price", "uncovered_load_band_price", b"uncovered_load_band_price", "uncovered_low_forecast_price", b"uncovered_low_forecast_price", "unserved_load_price", b"unserved_load_price"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__line_overload_price: _TypeAlias = _typing.Literal["line_overload_price"]  # noqa: Y015
     _WhichOneofArgType__line_overload_price: _TypeAlias = _typing.Literal["_line_overload_price", b"_line_overload_price"]  # noqa: Y015
     _WhichOneofReturnType__over_generation_price: _TypeAlias = _typing.Literal["over_generation_price"]  # noqa: Y015
     _WhichOneofArgType__over_generation_price: _TypeAlias = _typing.Literal["_over_generation_price", b"_over_generation_price"]  # noqa: Y015
+    _WhichOneofReturnType__uncovered_load_band_price: _TypeAlias = _typing.Literal["uncovered_load_band_price"]  # noqa: Y015
+    _WhichOneofArgType__uncovered_load_band_price: _TypeAlias = _typing.Literal["_uncovered_load_band_price", b"_uncovered_load_band_price"]  # noqa: Y015
     _WhichOneofReturnType__uncovered_low_forecast_price: _TypeAlias = _typing.Literal["uncovered_low_forecast_price"]  # noqa: Y015
     _WhichOneofArgType__uncovered_low_forecast_price: _TypeAlias = _typing.Literal["_uncovered_low_forecast_price", b"_uncovered_low_forecast_price"]  # noqa: Y015
     _WhichOneofReturnType__unserved_load_price: _TypeAlias = _typing.Literal["unserved_load_price"]  # noqa: Y015
@@ -275,6 +293,8 @@ class Penalties(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__line_overload_price) -> _WhichOneofReturnType__line_overload_price | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__over_generation_price) -> _WhichOneofReturnType__over_generation_price | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__uncovered_load_band_price) -> _WhichOneofReturnType__uncovered_load_band_price | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__uncovered_low_forecast_price) -> _WhichOneofReturnType__uncovered_low_forecast_price | None: ...
     @_typing.overload
@@ -290,7 +310,7 @@ class WorstCaseRequest(_message.Message):
     GENERATOR_IDS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def line_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """Line ids."""
+        """Ids of lines or interfaces."""
 
     @_builtins.property
     def generator_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:

@@ -26,7 +26,7 @@ from flexclear.v1 import violation_pb2 as flexclear_dot_v1_dot_violation__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x66lexclear/v1/policy.proto\x12\x0c\x66lexclear.v1\x1a\x1c\x66lexclear/v1/violation.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xc5\x03\n\x06Policy\x12\x13\n\x0b\x63learing_id\x18\x01 \x01(\t\x12\x15\n\rgenerator_ids\x18\x02 \x03(\t\x12\x0f\n\x07ver_ids\x18\x03 \x03(\t\x12\'\n\tsurrogate\x18\x04 \x01(\x0b\x32\x14.flexclear.v1.Matrix\x12\"\n\x04gain\x18\x05 \x01(\x0b\x32\x14.flexclear.v1.Matrix\x12\x14\n\x0cgenerator_mw\x18\x06 \x03(\x01\x12\x14\n\x0cscheduled_mw\x18\x07 \x03(\x01\x12\x10\n\x08\x66loor_mw\x18\x08 \x03(\x01\x12\x12\n\nceiling_mw\x18\t \x03(\x01\x12\x0e\n\x06secure\x18\n \x01(\x08\x12,\n\x0brelaxations\x18\x0b \x03(\x0b\x32\x17.flexclear.v1.Violation\x12\x11\n\tmarket_id\x18\x0c \x01(\t\x12\x0e\n\x06period\x18\r \x01(\x05\x12\x0f\n\x07periods\x18\x0e \x01(\x05\x12.\n\nstart_time\x18\x0f \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x10 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07\x65xpired\x18\x11 \x01(\x08\"A\n\x06Matrix\x12\x11\n\trow_index\x18\x01 \x03(\x05\x12\x14\n\x0c\x63olumn_index\x18\x02 \x03(\x05\x12\x0e\n\x06values\x18\x03 \x03(\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x19\x66lexclear/v1/policy.proto\x12\x0c\x66lexclear.v1\x1a\x1c\x66lexclear/v1/violation.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xf4\x03\n\x06Policy\x12\x13\n\x0b\x63learing_id\x18\x01 \x01(\t\x12\x15\n\rgenerator_ids\x18\x02 \x03(\t\x12\x0f\n\x07ver_ids\x18\x03 \x03(\t\x12\'\n\tsurrogate\x18\x04 \x01(\x0b\x32\x14.flexclear.v1.Matrix\x12\"\n\x04gain\x18\x05 \x01(\x0b\x32\x14.flexclear.v1.Matrix\x12\x14\n\x0cgenerator_mw\x18\x06 \x03(\x01\x12\x14\n\x0cscheduled_mw\x18\x07 \x03(\x01\x12\x10\n\x08\x66loor_mw\x18\x08 \x03(\x01\x12\x12\n\nceiling_mw\x18\t \x03(\x01\x12\x0e\n\x06secure\x18\n \x01(\x08\x12,\n\x0brelaxations\x18\x0b \x03(\x0b\x32\x17.flexclear.v1.Violation\x12\x11\n\tmarket_id\x18\x0c \x01(\t\x12\x0e\n\x06period\x18\r \x01(\x05\x12\x0f\n\x07periods\x18\x0e \x01(\x05\x12.\n\nstart_time\x18\x0f \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x10 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0f\n\x07\x65xpired\x18\x11 \x01(\x08\x12-\n\taggregate\x18\x12 \x01(\x0b\x32\x1a.flexclear.v1.AggregateLaw\"\xc9\x01\n\x0c\x41ggregateLaw\x12\x0e\n\x06secure\x18\x01 \x01(\x08\x12\x30\n\nportfolios\x18\x02 \x03(\x0b\x32\x1c.flexclear.v1.PortfolioRange\x12*\n\nload_zones\x18\x03 \x03(\x0b\x32\x16.flexclear.v1.ZoneBand\x12\'\n\tsurrogate\x18\x04 \x01(\x0b\x32\x14.flexclear.v1.Matrix\x12\"\n\x04gain\x18\x05 \x01(\x0b\x32\x14.flexclear.v1.Matrix\"m\n\x0ePortfolioRange\x12\n\n\x02id\x18\x01 \x01(\t\x12\x13\n\x0bver_indices\x18\x02 \x03(\x05\x12\x14\n\x0cscheduled_mw\x18\x03 \x01(\x01\x12\x10\n\x08\x66loor_mw\x18\x04 \x01(\x01\x12\x12\n\nceiling_mw\x18\x05 \x01(\x01\"I\n\x08ZoneBand\x12\n\n\x02id\x18\x01 \x01(\t\x12\x11\n\tdemand_mw\x18\x02 \x01(\x01\x12\x0f\n\x07\x64own_mw\x18\x03 \x01(\x01\x12\r\n\x05up_mw\x18\x04 \x01(\x01\"A\n\x06Matrix\x12\x11\n\trow_index\x18\x01 \x03(\x05\x12\x14\n\x0c\x63olumn_index\x18\x02 \x03(\x05\x12\x0e\n\x06values\x18\x03 \x03(\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,7 +34,13 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'flexclear.v1.policy_pb2', _
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_POLICY']._serialized_start=107
-  _globals['_POLICY']._serialized_end=560
-  _globals['_MATRIX']._serialized_start=562
-  _globals['_MATRIX']._serialized_end=627
+  _globals['_POLICY']._serialized_end=607
+  _globals['_AGGREGATELAW']._serialized_start=610
+  _globals['_AGGREGATELAW']._serialized_end=811
+  _globals['_PORTFOLIORANGE']._serialized_start=813
+  _globals['_PORTFOLIORANGE']._serialized_end=922
+  _globals['_ZONEBAND']._serialized_start=924
+  _globals['_ZONEBAND']._serialized_end=997
+  _globals['_MATRIX']._serialized_start=999
+  _globals['_MATRIX']._serialized_end=1064
 # @@protoc_insertion_point(module_scope)

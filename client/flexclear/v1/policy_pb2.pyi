@@ -24,6 +24,10 @@ DESCRIPTOR: _descriptor.FileDescriptor
 class Policy(_message.Message):
     """The re-dispatch law of one period. With each VER's output clipped to its floor and ceiling and
     e = output - scheduled_mw, the units go to generator_mw + gain * (max(-e, 0), max(e, 0)).
+
+    A case with portfolios or load zones has its law in `aggregate` instead. `surrogate` and `gain`
+    are then empty and `secure` is false, so that a reader that does not know `aggregate` moves no
+    unit and calls nothing secure.
     """
 
     DESCRIPTOR: _descriptor.Descriptor
@@ -45,9 +49,12 @@ class Policy(_message.Message):
     START_TIME_FIELD_NUMBER: _builtins.int
     END_TIME_FIELD_NUMBER: _builtins.int
     EXPIRED_FIELD_NUMBER: _builtins.int
+    AGGREGATE_FIELD_NUMBER: _builtins.int
     clearing_id: _builtins.str
     secure: _builtins.bool
-    """Whether every limit was proven to hold over the whole range, with none relaxed."""
+    """Whether every limit was proven to hold over the whole range, with none relaxed. Under
+    `ignore_line_limits` that includes the ignored limits.
+    """
     market_id: _builtins.str
     """Empty for a study."""
     period: _builtins.int
@@ -55,7 +62,9 @@ class Policy(_message.Message):
     periods: _builtins.int
     """How many periods the clearing has."""
     expired: _builtins.bool
-    """Whether `end_time` had passed when the server sent this policy to a controller."""
+    """Whether `end_time` had passed, or the clearing had been withdrawn, when the server sent this
+    policy to a controller.
+    """
     @_builtins.property
     def generator_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The matrices' rows: the case's generators in order, then its storage units."""
@@ -100,7 +109,13 @@ class Policy(_message.Message):
 
     @_builtins.property
     def end_time(self) -> _timestamp_pb2.Timestamp:
-        """When this period ends. Unset where the case has no `start_time`."""
+        """When this period ends. Unset where the case has no `start_time`; but if such a live market has
+        storage, a controller gets the end of the interval, counted from the policy's publication.
+        """
+
+    @_builtins.property
+    def aggregate(self) -> Global___AggregateLaw:
+        """Set where the case has portfolios or load zones."""
 
     def __init__(
         self,
@@ -122,14 +137,134 @@ class Policy(_message.Message):
         start_time: _timestamp_pb2.Timestamp | None = ...,
         end_time: _timestamp_pb2.Timestamp | None = ...,
         expired: _builtins.bool = ...,
+        aggregate: Global___AggregateLaw | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["end_time", b"end_time", "gain", b"gain", "start_time", b"start_time", "surrogate", b"surrogate"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["aggregate", b"aggregate", "end_time", b"end_time", "gain", b"gain", "start_time", b"start_time", "surrogate", b"surrogate"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["ceiling_mw", b"ceiling_mw", "clearing_id", b"clearing_id", "end_time", b"end_time", "expired", b"expired", "floor_mw", b"floor_mw", "gain", b"gain", "generator_ids", b"generator_ids", "generator_mw", b"generator_mw", "market_id", b"market_id", "period", b"period", "periods", b"periods", "relaxations", b"relaxations", "scheduled_mw", b"scheduled_mw", "secure", b"secure", "start_time", b"start_time", "surrogate", b"surrogate", "ver_ids", b"ver_ids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["aggregate", b"aggregate", "ceiling_mw", b"ceiling_mw", "clearing_id", b"clearing_id", "end_time", b"end_time", "expired", b"expired", "floor_mw", b"floor_mw", "gain", b"gain", "generator_ids", b"generator_ids", "generator_mw", b"generator_mw", "market_id", b"market_id", "period", b"period", "periods", b"periods", "relaxations", b"relaxations", "scheduled_mw", b"scheduled_mw", "secure", b"secure", "start_time", b"start_time", "surrogate", b"surrogate", "ver_ids", b"ver_ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Policy: _TypeAlias = Policy  # noqa: Y015
+
+@_typing.final
+class AggregateLaw(_message.Message):
+    """The law by which units answer *sources*: the VERs that are in no portfolio, in the order of
+    `Policy.ver_ids`, then the portfolios, then the load zones. Of m sources, the i-th has column i
+    for a fall in its injection and m + i for a rise. A zone's injection falls as its demand rises.
+
+    Each VER is cut at its own ceiling. If a portfolio's total still passes its ceiling, the excess
+    is taken from the members above schedule, in proportion to how far above they are. With e each
+    source's deviation, clipped to its range, the units go to
+    generator_mw + gain * (max(-e, 0), max(e, 0)). A member below its own floor is still balanced
+    while the total is in range, but the lines are then unproven.
+    """
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SECURE_FIELD_NUMBER: _builtins.int
+    PORTFOLIOS_FIELD_NUMBER: _builtins.int
+    LOAD_ZONES_FIELD_NUMBER: _builtins.int
+    SURROGATE_FIELD_NUMBER: _builtins.int
+    GAIN_FIELD_NUMBER: _builtins.int
+    secure: _builtins.bool
+    """In place of `Policy.secure`."""
+    @_builtins.property
+    def portfolios(self) -> _containers.RepeatedCompositeFieldContainer[Global___PortfolioRange]: ...
+    @_builtins.property
+    def load_zones(self) -> _containers.RepeatedCompositeFieldContainer[Global___ZoneBand]: ...
+    @_builtins.property
+    def surrogate(self) -> Global___Matrix:
+        """MW that each unit moves when a source reaches the end of its range."""
+
+    @_builtins.property
+    def gain(self) -> Global___Matrix:
+        """MW that each unit moves per MW of a source's deviation."""
+
+    def __init__(
+        self,
+        *,
+        secure: _builtins.bool = ...,
+        portfolios: _abc.Iterable[Global___PortfolioRange] | None = ...,
+        load_zones: _abc.Iterable[Global___ZoneBand] | None = ...,
+        surrogate: Global___Matrix | None = ...,
+        gain: Global___Matrix | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["gain", b"gain", "surrogate", b"surrogate"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["gain", b"gain", "load_zones", b"load_zones", "portfolios", b"portfolios", "secure", b"secure", "surrogate", b"surrogate"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___AggregateLaw: _TypeAlias = AggregateLaw  # noqa: Y015
+
+@_typing.final
+class PortfolioRange(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    VER_INDICES_FIELD_NUMBER: _builtins.int
+    SCHEDULED_MW_FIELD_NUMBER: _builtins.int
+    FLOOR_MW_FIELD_NUMBER: _builtins.int
+    CEILING_MW_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    scheduled_mw: _builtins.float
+    """MW: the members' total schedule."""
+    floor_mw: _builtins.float
+    """MW at the low end of the total's range."""
+    ceiling_mw: _builtins.float
+    """MW at the high end of the total's range."""
+    @_builtins.property
+    def ver_indices(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The members' places in `Policy.ver_ids`, from 0."""
+
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        ver_indices: _abc.Iterable[_builtins.int] | None = ...,
+        scheduled_mw: _builtins.float = ...,
+        floor_mw: _builtins.float = ...,
+        ceiling_mw: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["ceiling_mw", b"ceiling_mw", "floor_mw", b"floor_mw", "id", b"id", "scheduled_mw", b"scheduled_mw", "ver_indices", b"ver_indices"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PortfolioRange: _TypeAlias = PortfolioRange  # noqa: Y015
+
+@_typing.final
+class ZoneBand(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ID_FIELD_NUMBER: _builtins.int
+    DEMAND_MW_FIELD_NUMBER: _builtins.int
+    DOWN_MW_FIELD_NUMBER: _builtins.int
+    UP_MW_FIELD_NUMBER: _builtins.int
+    id: _builtins.str
+    demand_mw: _builtins.float
+    """MW: the total demand that the schedule was made for."""
+    down_mw: _builtins.float
+    """MW by which demand may fall."""
+    up_mw: _builtins.float
+    """MW by which demand may rise."""
+    def __init__(
+        self,
+        *,
+        id: _builtins.str = ...,
+        demand_mw: _builtins.float = ...,
+        down_mw: _builtins.float = ...,
+        up_mw: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["demand_mw", b"demand_mw", "down_mw", b"down_mw", "id", b"id", "up_mw", b"up_mw"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ZoneBand: _TypeAlias = ZoneBand  # noqa: Y015
 
 @_typing.final
 class Matrix(_message.Message):

@@ -12,6 +12,7 @@ from collections import abc as _abc
 from flexclear.v1 import policy_pb2 as _policy_pb2
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
 from google.protobuf.internal import containers as _containers
 import builtins as _builtins
 import sys
@@ -62,21 +63,28 @@ class WatchPolicyRequest(_message.Message):
 
     MARKET_ID_FIELD_NUMBER: _builtins.int
     HEARTBEAT_SECONDS_FIELD_NUMBER: _builtins.int
+    IN_ADVANCE_FIELD_NUMBER: _builtins.int
     market_id: _builtins.str
     """Required."""
     heartbeat_seconds: _builtins.float
     """Seconds, 0.1 to 3,600. After this long without a change, send a response without a policy,
     which confirms the last one. Default 0: send none.
     """
+    in_advance: _builtins.bool
+    """Whether to get the coming policies in advance. Each change then comes as a `timetable`,
+    followed by those of its policies that the last timetable did not bring. The timetable alone
+    says which is in force, and none is marked `expired`. Default false.
+    """
     def __init__(
         self,
         *,
         market_id: _builtins.str = ...,
         heartbeat_seconds: _builtins.float = ...,
+        in_advance: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["heartbeat_seconds", b"heartbeat_seconds", "market_id", b"market_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["heartbeat_seconds", b"heartbeat_seconds", "in_advance", b"in_advance", "market_id", b"market_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -89,13 +97,23 @@ class PolicyResponse(_message.Message):
     POLICY_FIELD_NUMBER: _builtins.int
     CONTINUED_FIELD_NUMBER: _builtins.int
     STALE_SECONDS_FIELD_NUMBER: _builtins.int
+    TIMETABLE_FIELD_NUMBER: _builtins.int
+    SERVER_TIME_FIELD_NUMBER: _builtins.int
     continued: _builtins.bool
     """Whether the next response holds more of the same policy."""
     stale_seconds: _builtins.float
     """Seconds since the server last asked its store for newer policies. Under 1 while all is well."""
     @_builtins.property
     def policy(self) -> _policy_pb2.Policy:
-        """Unset in a heartbeat."""
+        """Unset in a heartbeat, and beside a timetable."""
+
+    @_builtins.property
+    def timetable(self) -> Global___Timetable:
+        """Only for a watcher that asked for policies `in_advance`."""
+
+    @_builtins.property
+    def server_time(self) -> _timestamp_pb2.Timestamp:
+        """For such a watcher: the server's clock when it sent this."""
 
     def __init__(
         self,
@@ -103,14 +121,80 @@ class PolicyResponse(_message.Message):
         policy: _policy_pb2.Policy | None = ...,
         continued: _builtins.bool = ...,
         stale_seconds: _builtins.float = ...,
+        timetable: Global___Timetable | None = ...,
+        server_time: _timestamp_pb2.Timestamp | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["policy", b"policy"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["policy", b"policy", "server_time", b"server_time", "timetable", b"timetable"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["continued", b"continued", "policy", b"policy", "stale_seconds", b"stale_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["continued", b"continued", "policy", b"policy", "server_time", b"server_time", "stale_seconds", b"stale_seconds", "timetable", b"timetable"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___PolicyResponse: _TypeAlias = PolicyResponse  # noqa: Y015
+
+@_typing.final
+class Timetable(_message.Message):
+    """What a market follows now, and through its next 12 changes."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ENTRIES_FIELD_NUMBER: _builtins.int
+    REVISION_FIELD_NUMBER: _builtins.int
+    revision: _builtins.int
+    """The state of the store that this was read from. It grows with each change, and is the same on
+    every replica, so it tells a replica's older news from newer.
+    """
+    @_builtins.property
+    def entries(self) -> _containers.RepeatedCompositeFieldContainer[Global___TimetableEntry]:
+        """In order of time. The first holds now, and each holds until the next begins."""
+
+    def __init__(
+        self,
+        *,
+        entries: _abc.Iterable[Global___TimetableEntry] | None = ...,
+        revision: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["entries", b"entries", "revision", b"revision"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Timetable: _TypeAlias = Timetable  # noqa: Y015
+
+@_typing.final
+class TimetableEntry(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    START_TIME_FIELD_NUMBER: _builtins.int
+    CLEARING_ID_FIELD_NUMBER: _builtins.int
+    PERIOD_FIELD_NUMBER: _builtins.int
+    WITHDRAWN_FIELD_NUMBER: _builtins.int
+    clearing_id: _builtins.str
+    """Empty while the market has no policy."""
+    period: _builtins.int
+    """From 0."""
+    withdrawn: _builtins.bool
+    """Whether an operator has taken the clearing out of force."""
+    @_builtins.property
+    def start_time(self) -> _timestamp_pb2.Timestamp:
+        """Unset in the first entry."""
+
+    def __init__(
+        self,
+        *,
+        start_time: _timestamp_pb2.Timestamp | None = ...,
+        clearing_id: _builtins.str = ...,
+        period: _builtins.int = ...,
+        withdrawn: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["start_time", b"start_time"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clearing_id", b"clearing_id", "period", b"period", "start_time", b"start_time", "withdrawn", b"withdrawn"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___TimetableEntry: _TypeAlias = TimetableEntry  # noqa: Y015
 
 @_typing.final
 class RedispatchRequest(_message.Message):
@@ -122,6 +206,8 @@ class RedispatchRequest(_message.Message):
     SEQUENCE_FIELD_NUMBER: _builtins.int
     VER_IDS_FIELD_NUMBER: _builtins.int
     AVAILABLE_MW_FIELD_NUMBER: _builtins.int
+    ZONE_IDS_FIELD_NUMBER: _builtins.int
+    ZONE_DEMAND_MW_FIELD_NUMBER: _builtins.int
     market_id: _builtins.str
     """As in `GetPolicyRequest`. Where this and `clearing_id` are both empty, those of the last query
     hold.
@@ -144,6 +230,14 @@ class RedispatchRequest(_message.Message):
         cannot be matched to the VERs, so all count as missing.
         """
 
+    @_builtins.property
+    def zone_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The order of `zone_demand_mw`, each id once. It holds as `ver_ids` does."""
+
+    @_builtins.property
+    def zone_demand_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """MW: each load zone's measured total demand. Missing values count as in `available_mw`."""
+
     def __init__(
         self,
         *,
@@ -153,10 +247,12 @@ class RedispatchRequest(_message.Message):
         sequence: _builtins.int = ...,
         ver_ids: _abc.Iterable[_builtins.str] | None = ...,
         available_mw: _abc.Iterable[_builtins.float] | None = ...,
+        zone_ids: _abc.Iterable[_builtins.str] | None = ...,
+        zone_demand_mw: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_period", b"_period", "period", b"period"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_period", b"_period", "available_mw", b"available_mw", "clearing_id", b"clearing_id", "market_id", b"market_id", "period", b"period", "sequence", b"sequence", "ver_ids", b"ver_ids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_period", b"_period", "available_mw", b"available_mw", "clearing_id", b"clearing_id", "market_id", b"market_id", "period", b"period", "sequence", b"sequence", "ver_ids", b"ver_ids", "zone_demand_mw", b"zone_demand_mw", "zone_ids", b"zone_ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__period: _TypeAlias = _typing.Literal["period"]  # noqa: Y015
     _WhichOneofArgType__period: _TypeAlias = _typing.Literal["_period", b"_period"]  # noqa: Y015
@@ -183,6 +279,11 @@ class RedispatchResponse(_message.Message):
     UNKNOWN_VER_IDS_FIELD_NUMBER: _builtins.int
     STALE_SECONDS_FIELD_NUMBER: _builtins.int
     CONTINUED_FIELD_NUMBER: _builtins.int
+    IN_FORCE_FIELD_NUMBER: _builtins.int
+    MISSING_ZONE_IDS_FIELD_NUMBER: _builtins.int
+    UNKNOWN_ZONE_IDS_FIELD_NUMBER: _builtins.int
+    UNBALANCED_MW_FIELD_NUMBER: _builtins.int
+    BEYOND_BAND_MW_FIELD_NUMBER: _builtins.int
     clearing_id: _builtins.str
     """The clearing whose policy gave this answer."""
     sequence: _builtins.int
@@ -191,16 +292,26 @@ class RedispatchResponse(_message.Message):
     """The period whose policy gave this answer, from 0."""
     secure: _builtins.bool
     """Whether these set points are proven to balance and to keep every limit: the policy is neither
-    relaxed nor expired, no VER is missing or unknown, and none falls short by over 1e-6 MW.
+    relaxed nor expired, no VER or zone is missing or unknown, and none is over 1e-6 MW short or
+    beyond its band. It speaks of the cleared case, so act on it only if `in_force` holds too.
     """
     relaxed: _builtins.bool
-    """Whether the policy passes limits at penalty prices."""
+    """Whether the policy passes limits: at penalty prices, or because it ignored those of lines."""
     expired: _builtins.bool
-    """Whether the policy's period has ended."""
+    """Whether the policy's period has ended, or the market's clearing was withdrawn."""
     stale_seconds: _builtins.float
     """As in `PolicyResponse`."""
     continued: _builtins.bool
     """Whether the next response holds more of the same answer."""
+    in_force: _builtins.bool
+    """Whether the answer is from the clearing and period that its market follows now. False for a
+    study, for a withdrawn clearing, and for a pinned clearing or period that is replaced, over or
+    yet to start.
+    """
+    unbalanced_mw: _builtins.float
+    """MW by which demand exceeds supply at these set points, because a VER, a portfolio or a zone is
+    outside its range. Negative for a surplus.
+    """
     @_builtins.property
     def generator_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The order of `generator_mw`. Sent with the first answer and after each change of policy."""
@@ -219,15 +330,30 @@ class RedispatchResponse(_message.Message):
 
     @_builtins.property
     def shortfall_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """MW below each VER's floor, >= 0. The units give the floor's response, and this is left over."""
+        """MW below each VER's floor or, if more, its share of what its portfolio lacks of its floor; >= 0."""
 
     @_builtins.property
     def missing_ver_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """The policy's VERs for which the query had no finite value. Each is taken to be on schedule."""
+        """The policy's VERs for which the query had no finite value. Each is taken to be on schedule.
+        A stream that has named no zone finds `missing_zone_ids` at the end of this list too, so that
+        a client that does not know of zones sees that telemetry is missing.
+        """
 
     @_builtins.property
     def unknown_ver_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The query's VERs that the policy does not have. They move no unit, and get 0 MW in each list."""
+
+    @_builtins.property
+    def missing_zone_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The policy's zones for which the query had no finite value. Each is taken to be on schedule."""
+
+    @_builtins.property
+    def unknown_zone_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The query's zones that the policy does not have. They move no unit."""
+
+    @_builtins.property
+    def beyond_band_mw(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """MW of each zone's demand above its band, in the query's order; negative below the band."""
 
     def __init__(
         self,
@@ -247,10 +373,15 @@ class RedispatchResponse(_message.Message):
         unknown_ver_ids: _abc.Iterable[_builtins.str] | None = ...,
         stale_seconds: _builtins.float = ...,
         continued: _builtins.bool = ...,
+        in_force: _builtins.bool = ...,
+        missing_zone_ids: _abc.Iterable[_builtins.str] | None = ...,
+        unknown_zone_ids: _abc.Iterable[_builtins.str] | None = ...,
+        unbalanced_mw: _builtins.float = ...,
+        beyond_band_mw: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["accepted_mw", b"accepted_mw", "clearing_id", b"clearing_id", "continued", b"continued", "curtailed_mw", b"curtailed_mw", "expired", b"expired", "generator_ids", b"generator_ids", "generator_mw", b"generator_mw", "missing_ver_ids", b"missing_ver_ids", "period", b"period", "relaxed", b"relaxed", "secure", b"secure", "sequence", b"sequence", "shortfall_mw", b"shortfall_mw", "stale_seconds", b"stale_seconds", "unknown_ver_ids", b"unknown_ver_ids"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["accepted_mw", b"accepted_mw", "beyond_band_mw", b"beyond_band_mw", "clearing_id", b"clearing_id", "continued", b"continued", "curtailed_mw", b"curtailed_mw", "expired", b"expired", "generator_ids", b"generator_ids", "generator_mw", b"generator_mw", "in_force", b"in_force", "missing_ver_ids", b"missing_ver_ids", "missing_zone_ids", b"missing_zone_ids", "period", b"period", "relaxed", b"relaxed", "secure", b"secure", "sequence", b"sequence", "shortfall_mw", b"shortfall_mw", "stale_seconds", b"stale_seconds", "unbalanced_mw", b"unbalanced_mw", "unknown_ver_ids", b"unknown_ver_ids", "unknown_zone_ids", b"unknown_zone_ids"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -63,7 +63,8 @@ class RedispatchServiceServicer:
 
     def WatchPolicy(self, request, context):
         """Sends the policy in force at once, or as soon as there is one, then each change: a new
-        clearing, the next period, or expiry. A watcher that falls behind skips to the latest.
+        clearing, the next period, or expiry. A policy that is withdrawn is sent again as `expired`. A
+        watcher that falls behind skips to the latest.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

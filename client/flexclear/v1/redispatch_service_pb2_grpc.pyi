@@ -40,7 +40,8 @@ class RedispatchServiceStub:
     """Sends one policy."""
     WatchPolicy: _grpc.UnaryStreamMultiCallable[_redispatch_service_pb2.WatchPolicyRequest, _redispatch_service_pb2.PolicyResponse]
     """Sends the policy in force at once, or as soon as there is one, then each change: a new
-    clearing, the next period, or expiry. A watcher that falls behind skips to the latest.
+    clearing, the next period, or expiry. A policy that is withdrawn is sent again as `expired`. A
+    watcher that falls behind skips to the latest.
     """
     Redispatch: _grpc.StreamStreamMultiCallable[_redispatch_service_pb2.RedispatchRequest, _redispatch_service_pb2.RedispatchResponse]
     """Answers each query in order, each from exactly one policy."""
@@ -52,7 +53,8 @@ class RedispatchServiceAsyncStub(RedispatchServiceStub):
     """Sends one policy."""
     WatchPolicy: _aio.UnaryStreamMultiCallable[_redispatch_service_pb2.WatchPolicyRequest, _redispatch_service_pb2.PolicyResponse]  # type: ignore[assignment]
     """Sends the policy in force at once, or as soon as there is one, then each change: a new
-    clearing, the next period, or expiry. A watcher that falls behind skips to the latest.
+    clearing, the next period, or expiry. A policy that is withdrawn is sent again as `expired`. A
+    watcher that falls behind skips to the latest.
     """
     Redispatch: _aio.StreamStreamMultiCallable[_redispatch_service_pb2.RedispatchRequest, _redispatch_service_pb2.RedispatchResponse]  # type: ignore[assignment]
     """Answers each query in order, each from exactly one policy."""
@@ -73,7 +75,8 @@ class RedispatchServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_abc.Iterator[_redispatch_service_pb2.PolicyResponse], _abc.AsyncIterator[_redispatch_service_pb2.PolicyResponse]]:
         """Sends the policy in force at once, or as soon as there is one, then each change: a new
-        clearing, the next period, or expiry. A watcher that falls behind skips to the latest.
+        clearing, the next period, or expiry. A policy that is withdrawn is sent again as `expired`. A
+        watcher that falls behind skips to the latest.
         """
 
     @_abc_1.abstractmethod

@@ -34,7 +34,8 @@ class ClearRequest(_message.Message):
     """
     request_id: _builtins.str
     """At most 256 characters. Repeating a request under its id returns the first result; using the
-    id for another request is refused. Empty: every call is a new clearing.
+    id for another request is refused. Each market has its own ids, and so have studies.
+    Empty: every call is a new clearing.
     """
     @_builtins.property
     def case(self) -> _case_pb2.Case:

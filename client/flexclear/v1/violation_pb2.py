@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1c\x66lexclear/v1/violation.proto\x12\x0c\x66lexclear.v1\"\xbd\x02\n\tViolation\x12*\n\x04kind\x18\x01 \x01(\x0e\x32\x1c.flexclear.v1.Violation.Kind\x12\x0e\n\x06period\x18\x02 \x01(\x05\x12\n\n\x02id\x18\x03 \x01(\t\x12\x16\n\x0e\x63ontingency_id\x18\x04 \x01(\t\x12\n\n\x02mw\x18\x05 \x01(\x01\x12\x13\n\x0b\x64\x65scription\x18\x06 \x01(\t\"\xae\x01\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x16\n\x12KIND_UNSERVED_LOAD\x10\x01\x12\x18\n\x14KIND_OVER_GENERATION\x10\x02\x12\x16\n\x12KIND_LINE_OVERLOAD\x10\x03\x12\x1f\n\x1bKIND_UNCOVERED_LOW_FORECAST\x10\x04\x12\r\n\tKIND_RAMP\x10\x05\x12\x16\n\x12KIND_STORED_ENERGY\x10\x06\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1c\x66lexclear/v1/violation.proto\x12\x0c\x66lexclear.v1\"\x91\x03\n\tViolation\x12*\n\x04kind\x18\x01 \x01(\x0e\x32\x1c.flexclear.v1.Violation.Kind\x12\x0e\n\x06period\x18\x02 \x01(\x05\x12\n\n\x02id\x18\x03 \x01(\t\x12\x16\n\x0e\x63ontingency_id\x18\x04 \x01(\t\x12\n\n\x02mw\x18\x05 \x01(\x01\x12\x13\n\x0b\x64\x65scription\x18\x06 \x01(\t\"\x82\x02\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x16\n\x12KIND_UNSERVED_LOAD\x10\x01\x12\x18\n\x14KIND_OVER_GENERATION\x10\x02\x12\x16\n\x12KIND_LINE_OVERLOAD\x10\x03\x12\x1f\n\x1bKIND_UNCOVERED_LOW_FORECAST\x10\x04\x12\r\n\tKIND_RAMP\x10\x05\x12\x16\n\x12KIND_STORED_ENERGY\x10\x06\x12\x1c\n\x18KIND_UNCOVERED_LOAD_BAND\x10\x07\x12\x19\n\x15KIND_RESERVE_SHORTAGE\x10\x08\x12\x19\n\x15KIND_DC_LINK_OVERLOAD\x10\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -32,7 +32,7 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'flexclear.v1.violation_pb2'
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_VIOLATION']._serialized_start=47
-  _globals['_VIOLATION']._serialized_end=364
+  _globals['_VIOLATION']._serialized_end=448
   _globals['_VIOLATION_KIND']._serialized_start=190
-  _globals['_VIOLATION_KIND']._serialized_end=364
+  _globals['_VIOLATION_KIND']._serialized_end=448
 # @@protoc_insertion_point(module_scope)

@@ -35,13 +35,19 @@ class Violation(_message.Message):
         KIND_OVER_GENERATION: Violation._Kind.ValueType  # 2
         """`id` is a bus."""
         KIND_LINE_OVERLOAD: Violation._Kind.ValueType  # 3
-        """`id` is a line."""
+        """`id` is a line or an interface."""
         KIND_UNCOVERED_LOW_FORECAST: Violation._Kind.ValueType  # 4
-        """`id` is a VER."""
+        """`id` is a VER or, in a conflict, a portfolio."""
         KIND_RAMP: Violation._Kind.ValueType  # 5
         """`id` is a generator or storage unit; the ramp leads into `period`."""
         KIND_STORED_ENERGY: Violation._Kind.ValueType  # 6
         """`id` is a storage unit; `mw` is its missing energy spread over one period."""
+        KIND_UNCOVERED_LOAD_BAND: Violation._Kind.ValueType  # 7
+        """`id` is a load zone."""
+        KIND_RESERVE_SHORTAGE: Violation._Kind.ValueType  # 8
+        """`id` is a reserve product."""
+        KIND_DC_LINK_OVERLOAD: Violation._Kind.ValueType  # 9
+        """`id` is a DC link."""
 
     class Kind(_Kind, metaclass=_KindEnumTypeWrapper): ...
     KIND_UNSPECIFIED: Violation.Kind.ValueType  # 0
@@ -50,13 +56,19 @@ class Violation(_message.Message):
     KIND_OVER_GENERATION: Violation.Kind.ValueType  # 2
     """`id` is a bus."""
     KIND_LINE_OVERLOAD: Violation.Kind.ValueType  # 3
-    """`id` is a line."""
+    """`id` is a line or an interface."""
     KIND_UNCOVERED_LOW_FORECAST: Violation.Kind.ValueType  # 4
-    """`id` is a VER."""
+    """`id` is a VER or, in a conflict, a portfolio."""
     KIND_RAMP: Violation.Kind.ValueType  # 5
     """`id` is a generator or storage unit; the ramp leads into `period`."""
     KIND_STORED_ENERGY: Violation.Kind.ValueType  # 6
     """`id` is a storage unit; `mw` is its missing energy spread over one period."""
+    KIND_UNCOVERED_LOAD_BAND: Violation.Kind.ValueType  # 7
+    """`id` is a load zone."""
+    KIND_RESERVE_SHORTAGE: Violation.Kind.ValueType  # 8
+    """`id` is a reserve product."""
+    KIND_DC_LINK_OVERLOAD: Violation.Kind.ValueType  # 9
+    """`id` is a DC link."""
 
     KIND_FIELD_NUMBER: _builtins.int
     PERIOD_FIELD_NUMBER: _builtins.int

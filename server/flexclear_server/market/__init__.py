@@ -1,1 +1,1 @@
-"""From a request to validated, typed arrays, and the physics of the system they describe."""
+"""The market as typed arrays, its power flow, and the proof that a clearing is secure."""

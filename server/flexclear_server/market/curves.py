@@ -1,5 +1,6 @@
 """Convex cost curves in $/h. A benefit is held as a negative cost."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from math import inf
@@ -7,6 +8,7 @@ from math import inf
 import numpy as np
 
 from flexclear.v1 import bids_pb2
+from flexclear_server.arrays import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,35 @@ class Curve:
         shape = Curve(block_prices=tuple(prices.tolist()), breaks_mw=tuple(ends_mw[1:-1].tolist()))
         return shape._raised(self(low_mw) - shape(low_mw))
 
-    def tangents(self, low_mw: float, high_mw: float, count: int) -> "Curve":
-        """As `chords`, but lowered until it never lies above this curve."""
-        sag = self.quadratic * ((high_mw - low_mw) / count) ** 2 / 4
-        return self.chords(low_mw, high_mw, count)._raised(-sag)
-
     def _raised(self, cost: float) -> "Curve":
         return replace(self, constant=self.constant + float(cost))
 
 
 FREE = Curve()
+
+# An offer or a bid: one curve for all periods, or one for each.
+Bid = tuple[Curve, ...]
+NO_BID: Bid = (FREE,)
+# The curves that are cleared, by the index of their award. Those that are zero are left out.
+Curves = dict[tuple[int, ...], Curve]
+
+
+def cleared_curves(
+    bids: Iterable[tuple[tuple[int, ...], Bid]],
+    low_mw: Floats,
+    high_mw: Floats,
+    segments: int | None,
+    active: Bools | None = None,
+) -> Curves:
+    """Each bid's curve in each period, with quadratics cut into `segments` chords if given.
+
+    A bid comes with its index in the arrays, less the period.
+    """
+    curves: Curves = {}
+    for item, bid in bids:
+        for t in range(len(low_mw)) if bid != NO_BID else ():
+            index, curve = (t, *item), bid[t % len(bid)]
+            if active is None or active[index]:
+                bounds_mw = low_mw[index], high_mw[index]
+                curves[index] = curve.chords(*bounds_mw, segments) if segments else curve
+    return curves

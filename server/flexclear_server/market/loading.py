@@ -1,140 +1,166 @@
-"""How far VER outputs inside their ranges can drive each line, intact and after outages."""
+"""How far deviations inside their ranges can drive each flowgate, intact and after outages."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from flexclear_server.arrays import Floats, Ints
-from flexclear_server.market.market import Grid, Market
+from flexclear_server.arrays import Bools, Floats, Ints
+from flexclear_server.market.grid import DIRECTIONS, INTACT, Grid
 from flexclear_server.market.network import BATCH_SIZE
+from flexclear_server.market.response import Response
+from flexclear_server.market.screening import Pairs
 
-INTACT = -1
-# Rows of every array by direction: from `from_bus` to `to_bus`, and back.
-DIRECTIONS = np.array([[1.0], [-1.0]])
-# Outages that leave a line further than this below its limit are not looked at closely.
+# Outages that leave a flowgate further than this below its limit are not looked at closely.
 NEAR_MW = 1e-3
 
 
 @dataclass(frozen=True)
 class Loading:
-    """Each line in one period. All but `flow_mw` have a row for each direction."""
+    """Each flowgate in period `t`. All but `flow_mw` have a row for each direction."""
 
+    t: int
     flow_mw: Floats
-    # The most that the intact line carries.
+    # The most that it carries in the intact network.
     peak_mw: Floats
     # The most that it carries after any outage, and that outage. Where none brings it near its
     # emergency limit, they are −inf and INTACT.
     outage_peak_mw: Floats
     outage: Ints
+    # What it carries on schedule after that outage, in that direction.
+    outage_flow_mw: Floats
 
     def excess_mw(self, grid: Grid) -> tuple[Floats, Ints]:
-        """By how much each line passes a limit at worst, and after which outage if any."""
-        intact_mw = self.peak_mw - grid.limit_mw
-        after_mw = self.outage_peak_mw - grid.emergency_limit_mw
+        """By how much each flowgate passes a limit at worst, and after which outage if any."""
+        intact_mw = self.peak_mw - grid.limit_mw[self.t]
+        after_mw = self.outage_peak_mw - grid.emergency_limit_mw[self.t]
         return np.maximum(intact_mw, after_mw), np.where(after_mw > intact_mw, self.outage, INTACT)
-
-
-def worst_rise_mw(effect_mw: Floats, *, exact: bool) -> Floats:
-    """The largest rise of each row, whose entries are the effects of VERs at floor and ceiling.
-
-    A VER is at one of the two at most. The surrogate policy bounds the rise as if it could be at
-    both, which is what `exact=False` gives.
-    """
-    if exact:
-        half = effect_mw.shape[-1] // 2
-        effect_mw = np.maximum(effect_mw[..., :half], effect_mw[..., half:])
-    rise_mw: Floats = np.maximum(effect_mw, 0).sum(axis=-1)
-    return rise_mw
-
-
-def response_mw(market: Market, surrogate_mw: sp.csr_array, range_mw: Floats) -> sp.csc_array:
-    """What each bus injects more when a column's VER is at the end of its range: CĜ + E·s·u."""
-    vers, entries = market.vers, surrogate_mw.tocoo()
-    buses = np.r_[market.units.bus[entries.row], vers.column_bus]
-    columns = np.r_[entries.col, np.arange(len(range_mw))]
-    return sp.csc_array(
-        (np.r_[entries.data, vers.column_sign * range_mw], (buses, columns)),
-        shape=(market.grid.network.bus_count, len(range_mw)),
-    )
 
 
 def line_loading(
     grid: Grid,
+    t: int,
     injection_mw: Floats,
-    response: sp.csc_array | None,
-    *,
-    exact: bool,
+    response: Response = (),
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Loading:
-    """The loading on schedule if there is no `response`, else over the whole range.
+    """The loading over all that `response` allows; without one, on schedule.
 
-    `checkpoint` is called between batches of outages, and may raise to stop the work.
+    `checkpoint` is called between batches of work, and may raise to stop it.
     """
-    flow_mw = grid.network.flow_mw(injection_mw)
-    swing_mw = np.zeros((2, len(flow_mw)))
-    effects_mw = []
-    for effect_mw in _effects_mw(grid, response) if response is not None else ():
-        swing_mw += worst_rise_mw(effect_mw, exact=exact), worst_rise_mw(-effect_mw, exact=exact)
-        if grid.outages:
-            effects_mw.append(effect_mw)
-    loading = Loading(
-        flow_mw=flow_mw,
-        peak_mw=DIRECTIONS * flow_mw + swing_mw,
-        outage_peak_mw=np.full(swing_mw.shape, -np.inf),
-        outage=np.full(swing_mw.shape, INTACT),
-    )
-    for outages, failed in grid.network.outage_batches(grid.outages):
+    flow_mw = grid.flow_mw(injection_mw)
+    peak_mw, spread_mw, effects_mw = DIRECTIONS * flow_mw, np.zeros(len(flow_mw)), []
+    for group in response:
         checkpoint()
-        _add_outages(loading, grid, outages, failed, effects_mw, exact)
+        effect_mw = grid.flow_change_mw(group.injection_mw)
+        swings_mw = group.swings_mw(effect_mw)
+        peak_mw += swings_mw
+        if grid.outages:
+            effects_mw.append(np.ascontiguousarray(effect_mw))
+            spread_mw += group.spread_mw(effect_mw, swings_mw)
+    shape = peak_mw.shape
+    loading = Loading(
+        t, flow_mw, peak_mw, np.full(shape, -np.inf), np.full(shape, INTACT), np.zeros(shape)
+    )
+    if grid.outages:
+        _OutageSearch(grid, loading, response, effects_mw, spread_mw, checkpoint).run()
     return loading
 
 
-def limit_weights(grid: Grid, lines: Ints, outages: Ints) -> sp.csr_array:
-    """Each line's flow after its outage, as a weighted sum of the flows in the intact network."""
-    rows, columns, weights = [np.arange(len(lines))], [lines], [np.ones(len(lines))]
-    for outage in np.unique(outages[outages != INTACT]):
-        failed, chosen = grid.outages[outage], np.flatnonzero(outages == outage)
-        rows.append(np.tile(chosen, len(failed)))
-        columns.append(np.repeat(failed, len(chosen)))
-        weights.append(grid.network.outage_factors(failed[None])[0][:, lines[chosen]].ravel())
-    return sp.csr_array(
-        (np.concatenate(weights), (np.concatenate(rows), np.concatenate(columns))),
-        shape=(len(lines), grid.network.line_count),
-    )
+@dataclass(frozen=True)
+class _OutageSearch:
+    """Fills in a loading's worst outages.
 
+    A failed line hands over its flow, and at most its own widest swing. That bounds each pair of
+    a flowgate and an outage, and only the pairs whose bound could be the worst are worked out.
+    """
 
-def _effects_mw(grid: Grid, response: sp.csc_array) -> Iterator[Floats]:
-    """Line flows' changes for a few VERs at a time: their down columns, then their up columns."""
-    network, ver_count = grid.network, response.shape[1] // 2
-    step = max(1, min(32, BATCH_SIZE // (2 * max(network.line_count, network.bus_count))))
-    for start in range(0, ver_count, step):
-        vers = np.arange(start, min(start + step, ver_count))
-        chosen = response if step >= ver_count else response[:, np.r_[vers, ver_count + vers]]
-        yield network.flow_change_mw(chosen.toarray())
+    grid: Grid
+    loading: Loading
+    response: Response
+    # Of each group of the response, by flowgate and pattern.
+    effects_mw: list[Floats]
+    # By flowgate: the most that its swing can add to another's, for each unit of LODF.
+    spread_mw: Floats
+    checkpoint: Callable[[], None]
 
+    def run(self) -> None:
+        grid = self.grid
+        if len(grid.single_outages[0]):
+            self._single_outages()
+        multiple = grid.multiple_outages
+        for batch, failed in grid.network.outage_batches([grid.outages[o] for o in multiple]):
+            self._dense(
+                np.arange(len(grid.flowgate_ids)),
+                multiple[batch],
+                failed,
+                grid.outage_factors(failed),
+            )
 
-def _add_outages(
-    loading: Loading, grid: Grid, outages: Ints, failed: Ints, effects_mw: list[Floats], exact: bool
-) -> None:
-    factors = grid.network.outage_factors(failed)
-    moved_mw = np.einsum("of,ofl->ol", loading.flow_mw[failed], factors)
-    # A failed line hands over at most its own widest swing, which rules out nearly every pair.
-    widest_mw = (loading.peak_mw - DIRECTIONS * loading.flow_mw).max(axis=0)
-    handed_mw = np.einsum("of,ofl->ol", widest_mw[failed], abs(factors))
-    for way, sign in enumerate(DIRECTIONS[:, 0]):
-        to_beat_mw = np.maximum(grid.emergency_limit_mw - NEAR_MW, loading.outage_peak_mw[way])
-        suspects = np.argwhere(sign * moved_mw + handed_mw > to_beat_mw - loading.peak_mw[way])
-        step = BATCH_SIZE // (64 * failed.shape[1])
-        for start in range(0, len(suspects), step):
-            outage, line = suspects[start : start + step].T
-            peak_mw = sign * (loading.flow_mw[line] + moved_mw[outage, line])
-            share = factors[outage, :, line]
-            for effect_mw in effects_mw:
-                taken_mw = np.einsum("pf,pfk->pk", share, effect_mw[failed[outage]])
-                peak_mw += worst_rise_mw(sign * (effect_mw[line] + taken_mw), exact=exact)
-            beats = peak_mw > np.maximum(to_beat_mw, loading.outage_peak_mw[way])[line]
-            np.maximum.at(loading.outage_peak_mw[way], line[beats], peak_mw[beats])
-            worst = beats & (peak_mw == loading.outage_peak_mw[way, line])
-            loading.outage[way, line[worst]] = outages[outage[worst]]
+    def _single_outages(self) -> None:
+        screen, (outages, lines) = self.grid.screen, self.grid.single_outages
+        kept = screen.kept(self.checkpoint)
+        self._sparse(replace(kept, outage=outages[kept.outage]))
+        dropped_mw = screen.dropped_mw(abs(self.loading.flow_mw) + self.spread_mw)
+        unproven = np.flatnonzero((self._slack_mw() < dropped_mw).any(axis=0))
+        for flowgates, rows in screen.whole_rows(unproven):
+            self._dense(flowgates, outages, lines[:, None], rows.T[:, None])
+
+    def _dense(self, flowgates: Ints, outages: Ints, failed: Ints, factors: Floats) -> None:
+        """`factors` is the LODF by outage, failed line and flowgate."""
+        self.checkpoint()
+        moved_mw = np.einsum("of,ofl->ol", self.loading.flow_mw[failed], factors)
+        handed_mw = np.einsum("of,ofl->ol", self.spread_mw[failed], abs(factors))
+        forward_mw, reverse_mw = self._slack_mw()[:, flowgates]
+        suspect = (handed_mw + moved_mw > forward_mw) | (handed_mw - moved_mw > reverse_mw)
+        outage, gate = np.nonzero(suspect)
+        self._sparse(
+            Pairs(flowgates[gate], outages[outage], failed[outage], factors[outage, :, gate])
+        )
+
+    def _sparse(self, pairs: Pairs) -> None:
+        moved_mw = np.einsum("pf,pf->p", pairs.share, self.loading.flow_mw[pairs.failed])
+        handed_mw = np.einsum("pf,pf->p", abs(pairs.share), self.spread_mw[pairs.failed])
+        for direction, sign in enumerate(DIRECTIONS[:, 0]):
+            bound_mw = sign * moved_mw + handed_mw
+            suspects = np.flatnonzero(bound_mw > self._slack_mw()[direction][pairs.flowgate])
+            # Each flowgate's likeliest outage goes first, as its peak rules out most others.
+            suspects = suspects[np.argsort(-bound_mw[suspects], kind="stable")]
+            likeliest = suspects[np.unique(pairs.flowgate[suspects], return_index=True)[1]]
+            self._work_out(pairs[likeliest], direction)
+            suspects = np.setdiff1d(suspects, likeliest, assume_unique=True)
+            step = BATCH_SIZE // (200 * pairs.failed.shape[1])
+            for chosen in (suspects[i : i + step] for i in range(0, len(suspects), step)):
+                slack_mw = self._slack_mw()[direction, pairs.flowgate[chosen]]
+                self._work_out(pairs[chosen[bound_mw[chosen] > slack_mw]], direction)
+
+    def _work_out(self, pairs: Pairs, direction: int) -> None:
+        if not len(gate := pairs.flowgate):
+            return
+        self.checkpoint()
+        loading, sign = self.loading, DIRECTIONS[direction, 0]
+
+        def after_outage(by_flowgate: Floats) -> Floats:
+            taken = np.einsum("pf,pf...->p...", pairs.share, by_flowgate[pairs.failed])
+            after: Floats = sign * (by_flowgate[gate] + taken)
+            return after
+
+        flow_mw = after_outage(loading.flow_mw)
+        peak_mw = flow_mw.copy()
+        for group, effect_mw in zip(self.response, self.effects_mw, strict=True):
+            peak_mw += group.rise_mw(after_outage(effect_mw))
+        worst_mw = loading.outage_peak_mw[direction]
+        beats = peak_mw > self._to_beat_mw()[direction, gate]
+        np.maximum.at(worst_mw, gate[beats], peak_mw[beats])
+        worst: Bools = beats & (peak_mw == worst_mw[gate])
+        loading.outage[direction, gate[worst]] = pairs.outage[worst]
+        loading.outage_flow_mw[direction, gate[worst]] = flow_mw[worst]
+
+    def _to_beat_mw(self) -> Floats:
+        near_mw = self.grid.emergency_limit_mw[self.loading.t] - NEAR_MW
+        to_beat_mw: Floats = np.maximum(near_mw, self.loading.outage_peak_mw)
+        return to_beat_mw
+
+    def _slack_mw(self) -> Floats:
+        """How much an outage must add to each intact peak to count."""
+        return self._to_beat_mw() - self.loading.peak_mw

@@ -1,29 +1,27 @@
-"""A request as arrays, with every default filled in. An array's first axis is the period.
-
-A *unit* is a generator or a storage unit; generators come first. A *column* is a VER and a
-direction: all down columns, then all up columns.
-"""
+"""A request as arrays, with every default filled in. An array's first axis is the period."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
-from typing import TypeAlias
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from flexclear.v1.options_pb2 import Options
 from flexclear.v1.violation_pb2 import Violation
 from flexclear_server.arrays import Bools, Floats, Ints
-from flexclear_server.market.curves import FREE, Curve
-from flexclear_server.market.network import Network
-
-# Rows of every array of reserves: held above the schedule, and below it.
-UP, DOWN = 0, 1
+from flexclear_server.market.curves import Bid, Curve, Curves, cleared_curves
+from flexclear_server.market.grid import Grid
+from flexclear_server.market.links import Links
+from flexclear_server.market.policies import PolicyKind
+from flexclear_server.market.products import Products
+from flexclear_server.market.sources import Sources
+from flexclear_server.market.units import Storage, Units
 
 Kind: TypeAlias = Violation.Kind.ValueType
-# The curves that are cleared, by period and item. Those that are zero throughout are left out.
-Curves = dict[tuple[int, int], Curve]
+_T = TypeVar("_T")
 
 
 class Mode(Enum):
@@ -33,94 +31,40 @@ class Mode(Enum):
     RANGE_SEARCH_AT_BEST_COST = Options.MODE_RANGE_SEARCH_AT_BEST_COST
 
 
-class PolicyKind(Enum):
-    SURROGATE = Options.POLICY_SURROGATE
-    LIFTED = Options.POLICY_LIFTED
-    FIXED_PARTICIPATION = Options.POLICY_FIXED_PARTICIPATION
+class Injections(NamedTuple, Generic[_T]):
+    """Every decision that injects or withdraws power on schedule.
+
+    The same list holds their values, their Pyomo variables, their LP columns and their incidence
+    on the buses, so that code can go through all of them without naming any.
+    """
+
+    # By unit.
+    output_mw: _T
+    # By VER.
+    schedule_mw: _T
+    # By load: what a load with a demand bid buys, and what one without it is short of.
+    served_mw: _T
+    unserved_mw: _T
+    # By bus: over-generation.
+    surplus_mw: _T
+    # By flow of a DC link.
+    link_mw: _T
 
 
-@dataclass(frozen=True)
-class Grid:
-    network: Network
-    bus_ids: list[str]
-    line_ids: list[str]
-    limit_mw: Floats
-    emergency_limit_mw: Floats
-    outage_ids: list[str]
-    outages: list[Ints]
-    skipped_outage_line_ids: list[str]
+Dispatch: TypeAlias = Injections[Floats]
 
 
-@dataclass(frozen=True)
-class Switching:
-    """What it takes to start or stop a unit, in whole periods."""
+class Priced(NamedTuple, Generic[_T]):
+    """Every decision that has an offer or a bid. It holds their curves, values or variables."""
 
-    startup_cost: float
-    min_up_periods: int
-    min_down_periods: int
-    # For how many periods it must still keep its initial state.
-    held_periods: int
-
-
-@dataclass(frozen=True)
-class Units:
-    ids: list[str]
-    bus: Ints
-    # These two hold while the unit is on.
-    min_mw: Floats
-    max_mw: Floats
-    online: Bools
-    initially_on: Bools
-    # NaN where period 0 is free.
-    initial_mw: Floats
-    # By UP and DOWN.
-    ramp_mw_per_minute: Floats
-    # None where it follows the ramp rates.
-    participation: Floats | None
-    costs: list[Curve]
-    switching: dict[int, Switching]
-
-    @cached_property
-    def low_mw(self) -> Floats:
-        return self.min_mw * self.online
-
-    @cached_property
-    def high_mw(self) -> Floats:
-        return self.max_mw * self.online
-
-    @cached_property
-    def was_online(self) -> Bools:
-        return np.vstack([self.initially_on, self.online[:-1]])
-
-    @cached_property
-    def start_step_mw(self) -> Floats:
-        """The step beyond its ramp that a unit may take as it starts, by UP and DOWN."""
-        return np.stack([np.maximum(self.min_mw, 0), np.maximum(-self.min_mw, 0)], axis=1)
-
-    @cached_property
-    def stop_step_mw(self) -> Floats:
-        """Likewise as it stops, which it may do from any output."""
-        initial_mw = np.nan_to_num(self.initial_mw)
-        lowest_mw = np.vstack([initial_mw, self.min_mw[:-1]])
-        highest_mw = np.vstack([initial_mw, self.max_mw[:-1]])
-        return np.stack([np.maximum(-lowest_mw, 0), np.maximum(highest_mw, 0)], axis=1)
-
-
-@dataclass(frozen=True)
-class Storage:
-    units: Ints
-    initial_mwh: Floats
-    # By period, as the last may ask for more.
-    min_mwh: Floats
-    max_mwh: Floats
-    charge_efficiency: Floats
-    discharge_efficiency: Floats
-    # By period: whether its lowest output is taken to be a discharge. None while undecided.
-    discharging: Bools | None = None
-
-    @property
-    def is_lossy(self) -> Bools:
-        return self.charge_efficiency * self.discharge_efficiency < 1
+    output_mw: _T
+    schedule_mw: _T
+    served_mw: _T
+    link_mw: _T
+    product_mw: _T
+    range_mw: _T
+    member_range_mw: _T
+    reserve_mw: _T
 
 
 @dataclass(frozen=True)
@@ -130,22 +74,7 @@ class Vers:
     forecast_mw: Floats
     lower_mw: Floats
     upper_mw: Floats
-    costs: list[Curve]
-    # By column.
-    range_costs: list[Curve]
-
-    @cached_property
-    def column_bus(self) -> Ints:
-        return np.tile(self.bus, 2)
-
-    @cached_property
-    def column_sign(self) -> Floats:
-        """The paper's s: −1 for a down column, +1 for an up column."""
-        return np.repeat([-1.0, 1.0], len(self.ids))
-
-    @cached_property
-    def widest_mw(self) -> Floats:
-        return np.hstack([self.forecast_mw, self.upper_mw])
+    costs: list[Bid]
 
 
 @dataclass(frozen=True)
@@ -153,26 +82,21 @@ class Loads:
     ids: list[str]
     bus: Ints
     demand_mw: Floats
-    # Of the price-responsive loads only.
-    costs: dict[int, Curve]
+    # Of the loads with a demand bid only.
+    costs: dict[int, Bid]
+
+    @cached_property
+    def is_bidding(self) -> Bools:
+        return np.isin(np.arange(len(self.ids)), list(self.costs))
 
     @cached_property
     def firm_mw(self) -> Floats:
         """The demand of loads without a bid."""
-        firm_mw = self.demand_mw.copy()
-        firm_mw[:, list(self.costs)] = 0
-        return firm_mw
+        return self.demand_mw * ~self.is_bidding
 
-
-@dataclass(frozen=True)
-class Dispatch:
-    """Who injects what on schedule."""
-
-    output_mw: Floats
-    schedule_mw: Floats
-    served_mw: Floats
-    # Over-generation, by bus.
-    surplus_mw: Floats
+    def delivered_mw(self, dispatch: Dispatch, t: int | slice = slice(None)) -> Floats:
+        delivered_mw: Floats = self.firm_mw[t] + dispatch.served_mw[t] - dispatch.unserved_mw[t]
+        return delivered_mw
 
 
 @dataclass(frozen=True)
@@ -185,12 +109,17 @@ class Market:
     storage: Storage
     vers: Vers
     loads: Loads
+    links: Links
+    sources: Sources
+    products: Products
     mode: Mode
     policy: PolicyKind
     # Chords per quadratic curve, or None to keep the curves as bid.
     segments: int | None
     symmetric_ranges: bool
     ramp_between_redispatches: bool
+    # The most that a unit may move per MW of a deviation, if there is such a cap.
+    max_gain: float | None
     given_dispatch: Dispatch | None
     # $/MWh for each kind of limit that may be relaxed.
     penalties: dict[Kind, float]
@@ -206,32 +135,38 @@ class Market:
     @cached_property
     def reserve_cap_mw(self) -> Floats:
         """How far a unit can move in the response time, by period, UP and DOWN."""
-        units = self.units
-        span_mw = units.high_mw - units.low_mw
-        cap_mw: Floats = np.minimum(
-            units.ramp_mw_per_minute * self.response_minutes, span_mw[:, None]
-        )
-        return cap_mw
+        return self.units.reach_mw(self.response_minutes)
 
     @cached_property
     def step_cap_mw(self) -> Floats:
         """How far a unit can move into each period, by UP and DOWN."""
-        units = self.units
-        starts, stops = units.online & ~units.was_online, units.was_online & ~units.online
-        cap_mw: Floats = (
-            units.ramp_mw_per_minute * self.interval_minutes
-            + units.start_step_mw * starts[:, None]
-            + units.stop_step_mw * stops[:, None]
-        )
-        return cap_mw
+        return self.units.step_cap_mw(self.interval_minutes)
+
+    @cached_property
+    def product_cap_mw(self) -> Floats:
+        return self.products.cap_mw(self.units)
+
+    @cached_property
+    def widest_member_range_mw(self) -> Floats:
+        members = self.sources.member_vers
+        return np.hstack([self.vers.forecast_mw[:, members], self.vers.upper_mw[:, members]])
 
     @cached_property
     def unit_island(self) -> Ints:
         return self.grid.network.island[self.units.bus]
 
     @cached_property
-    def column_island(self) -> Ints:
-        return self.grid.network.island[self.vers.column_bus]
+    def shortage_price(self) -> Floats:
+        """By reserve product; NaN where its requirement may not be relaxed."""
+        own, kind = self.products.shortage_price, Violation.KIND_RESERVE_SHORTAGE
+        return np.where(np.isnan(own), self.penalties.get(kind, np.nan), own)
+
+    def penalty_price(self, violation: Violation) -> float | None:
+        """The price at which this limit may be passed, if it may."""
+        if violation.kind != Violation.KIND_RESERVE_SHORTAGE:
+            return self.penalties.get(violation.kind)
+        price = float(self.shortage_price[self.products.ids.index(violation.id)])
+        return None if np.isnan(price) else price
 
     def participation(self, period: int) -> Floats:
         """The paper's α: each unit's share of a deviation in its island."""
@@ -240,7 +175,7 @@ class Market:
         if weight is None:
             span_mw = units.max_mw[period] - units.min_mw[period]
             ramp = units.ramp_mw_per_minute.min(axis=0)
-            # One unit that cannot move would close every range.
+            # A unit that cannot move takes no share, as any share would close every range.
             weight = np.where(np.isinf(ramp), span_mw / self.response_minutes, ramp) * (span_mw > 0)
         weight = weight * units.online[period]
         total = np.bincount(self.unit_island, weight)[self.unit_island]
@@ -248,45 +183,74 @@ class Market:
         return share
 
     @cached_property
-    def unit_curves(self) -> Curves:
-        units = self.units
-        curves = self._cleared(enumerate(units.costs), units.min_mw, units.max_mw)
-        return {index: curve for index, curve in curves.items() if units.online[index]}
+    def curves(self) -> Priced[Curves]:
+        """The curves that count in this mode. A unit that is off has none."""
+        units, sources, segments = self.units, self.sources, self.segments
+
+        def by_item(bids: Iterable[tuple[int, Bid]], high_mw: Floats) -> Curves:
+            return cleared_curves((((i,), bid) for i, bid in bids), 0 * high_mw, high_mw, segments)
+
+        def while_on(bids: Iterable[tuple[tuple[int, ...], Bid]], high_mw: Floats) -> Curves:
+            online = np.broadcast_to(units.online[:, None], high_mw.shape)
+            return cleared_curves(bids, 0 * high_mw, high_mw, segments, online)
+
+        offers = (((g,), bid) for g, bid in enumerate(units.costs))
+        reserve_offers = (
+            ((direction, g), bid)
+            for direction, bids in enumerate(units.reserve_costs)
+            for g, bid in enumerate(bids)
+        )
+        curves = Priced[Curves](
+            cleared_curves(offers, units.min_mw, units.max_mw, segments, units.online),
+            by_item(enumerate(self.vers.costs), self.vers.forecast_mw),
+            by_item(self.loads.costs.items(), self.loads.demand_mw),
+            {
+                i: Curve(linear=float(price))
+                for i, price in np.ndenumerate(self.links.price)
+                if price
+            },
+            while_on(self.products.costs.items(), self.product_cap_mw),
+            {},
+            {},
+            {},
+        )
+        if not self.trades_ranges:
+            return curves
+        return curves._replace(
+            range_mw=by_item(enumerate(sources.range_costs), sources.widest_mw),
+            member_range_mw=by_item(
+                enumerate(sources.member_range_costs), self.widest_member_range_mw
+            ),
+            reserve_mw=while_on(reserve_offers, self.reserve_cap_mw),
+        )
 
     @cached_property
-    def ver_curves(self) -> Curves:
-        vers = self.vers
-        return self._cleared(enumerate(vers.costs), 0 * vers.forecast_mw, vers.forecast_mw)
+    def incidence(self) -> Injections[sp.csc_array]:
+        """What each bus receives for each MW of each decision."""
+        count = self.grid.network.bus_count
 
-    @cached_property
-    def load_curves(self) -> Curves:
-        loads = self.loads
-        return self._cleared(loads.costs.items(), 0 * loads.demand_mw, loads.demand_mw)
+        def at(bus: Ints, sign: float) -> sp.csc_array:
+            items = np.arange(len(bus))
+            return sp.csc_array((np.full(len(bus), sign), (bus, items)), (count, len(bus)))
 
-    @cached_property
-    def range_curves(self) -> Curves:
-        vers = self.vers
-        return self._cleared(enumerate(vers.range_costs), 0 * vers.widest_mw, vers.widest_mw)
-
-    def _cleared(
-        self, bids: Iterable[tuple[int, Curve]], low_mw: Floats, high_mw: Floats
-    ) -> Curves:
-        count = self.segments
-        return {
-            (t, item): bid.chords(low_mw[t, item], high_mw[t, item], count) if count else bid
-            for item, bid in bids
-            if bid != FREE
-            for t in range(self.periods)
-        }
+        return Injections(
+            output_mw=at(self.units.bus, 1.0),
+            schedule_mw=at(self.vers.bus, 1.0),
+            served_mw=at(self.loads.bus, -1.0),
+            unserved_mw=at(self.loads.bus, 1.0),
+            surplus_mw=at(np.arange(count), -1.0),
+            link_mw=self.links.incidence(count),
+        )
 
     def at_buses(self, bus: Ints, mw: Floats) -> Floats:
         return np.bincount(bus, mw, self.grid.network.bus_count).astype(float)
 
+    def firm_injection_mw(self, period: int) -> Floats:
+        """What each bus injects whatever is decided."""
+        demand_mw = self.at_buses(self.loads.bus, self.loads.firm_mw[period])
+        return -demand_mw - self.at_buses(self.links.to_bus, self.links.no_load_loss_mw)
+
     def injection_mw(self, dispatch: Dispatch, period: int) -> Floats:
-        injection_mw: Floats = (
-            self.at_buses(self.units.bus, dispatch.output_mw[period])
-            + self.at_buses(self.vers.bus, dispatch.schedule_mw[period])
-            - self.at_buses(self.loads.bus, dispatch.served_mw[period])
-            - dispatch.surplus_mw[period]
-        )
+        parts = (at @ mw[period] for at, mw in zip(self.incidence, dispatch, strict=True))
+        injection_mw: Floats = sum(parts, self.firm_injection_mw(period))
         return injection_mw

@@ -1,6 +1,6 @@
 """The gRPC service.
 
-A request passes `market_api` → `desk` → `queue` → an executor (`workers` or `cluster`) → `store`.
-From there `board` keeps each market's policy in memory for `redispatch_api`. `assembly` puts the
-parts together, and `server` runs them.
+A request passes `api.market` → `jobs.coordinator` → `jobs.scheduler` → a pool of workers → `store`.
+From there `policies.registry` keeps each market's policy in memory for `api.redispatch`.
+`assembly` puts the parts together, and `server` runs them.
 """

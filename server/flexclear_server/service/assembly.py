@@ -1,36 +1,41 @@
 """The service's parts put together, with its health and its chores."""
 
 import asyncio
+import math
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, suppress
-from typing import Any
+from contextlib import AsyncExitStack
 
 import structlog
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from flexclear._credentials import bad_setting
-from flexclear.v1.market_service_pb2_grpc import add_MarketServiceServicer_to_server
-from flexclear.v1.redispatch_service_pb2_grpc import add_RedispatchServiceServicer_to_server
-from flexclear_server.service import listener
-from flexclear_server.service.access import Access
-from flexclear_server.service.board import Board
-from flexclear_server.service.desk import Desk
-from flexclear_server.service.jobs import Executor
-from flexclear_server.service.market_api import MarketApi
+from flexclear._shared.settings import bad_setting
+from flexclear.faults import InvalidInputError
+from flexclear.v1 import market_service_pb2, operator_service_pb2, redispatch_service_pb2
+from flexclear_server.service.api import listener
+from flexclear_server.service.api.access import Access
+from flexclear_server.service.api.calls import Dispatcher
+from flexclear_server.service.api.market import MarketApi
+from flexclear_server.service.api.operator import OperatorApi
+from flexclear_server.service.api.redispatch import RedispatchApi
+from flexclear_server.service.jobs.admission import HEARTBEAT_SECONDS
+from flexclear_server.service.jobs.coordinator import ClearingCoordinator
+from flexclear_server.service.jobs.job import Executor
+from flexclear_server.service.jobs.scheduler import JobScheduler
 from flexclear_server.service.metrics import Metrics
-from flexclear_server.service.queue import Queue
-from flexclear_server.service.redispatch_api import RedispatchApi
+from flexclear_server.service.policies.registry import PolicyRegistry
 from flexclear_server.service.settings import Settings
-from flexclear_server.service.store import Store, StoreError
+from flexclear_server.service.store import Store, StoreError, ask_store
 from flexclear_server.service.store.database import CONNECTIONS
 
-_MARKET_SERVICE = "flexclear.v1.MarketService"
-_REDISPATCH_SERVICE = "flexclear.v1.RedispatchService"
+_MARKET_SERVICE = market_service_pb2.DESCRIPTOR.services_by_name["MarketService"]
+_OPERATOR_SERVICE = operator_service_pb2.DESCRIPTOR.services_by_name["OperatorService"]
+_REDISPATCH_SERVICE = redispatch_service_pb2.DESCRIPTOR.services_by_name["RedispatchService"]
 _HEALTH_SECONDS = 0.25
 _STORE_SILENCE_SECONDS = 3
 _WRITE_PROBE_SECONDS = 2
+_RELOAD_SECONDS = 1
 _TIDY_SECONDS = 3600
 _LAST_WORDS_SECONDS = 0.3
 
@@ -43,29 +48,43 @@ class Service:
     def __init__(self, settings: Settings, executor: Executor, stack: AsyncExitStack) -> None:
         self._settings = settings
         self._stack = stack
-        access = Access(settings)
-        self._server, self.address = listener.bind(settings)
+        self._access = access = Access(settings)
+        self._certificates = listener.Certificates(settings)
+        self._server, self.address = listener.bind(settings, self._certificates)
         self._store = store = Store(settings.store)
         stack.callback(store.database.close)
         asyncio.get_running_loop().set_default_executor(ThreadPoolExecutor(CONNECTIONS))
         self._executor = executor
-        self._board = board = Board(store, settings.policy_cache_mib * 2**20)
-        metrics = Metrics(board.all_current)
-        queue = Queue(executor, settings.queue_size)
+        self._registry = registry = PolicyRegistry(store, settings.policy_cache_mib * 2**20)
+        metrics = Metrics(registry.all_current)
+        scheduler = JobScheduler(executor, settings.queue_size)
         memory_bytes = settings.worker_memory_mib and settings.worker_memory_mib * 2**20
-        self._desk = Desk(store, queue, board, metrics, memory_bytes)
-        self._market = MarketApi(access, self._desk, store, settings.solve_limit_seconds)
-        self._field = field = RedispatchApi(access, board, metrics, settings.max_streams)
+        self._coordinator = ClearingCoordinator(store, scheduler, registry, metrics, memory_bytes)
+        self._market = MarketApi(self._coordinator, store, settings.solve_limit_seconds)
+        field = RedispatchApi(access, registry, metrics, settings.max_streams)
+        apis = {
+            _MARKET_SERVICE: self._market,
+            _OPERATOR_SERVICE: OperatorApi(store, registry),
+            _REDISPATCH_SERVICE: field,
+        }
+        dispatcher = Dispatcher(access, metrics)
+        self._server.add_generic_rpc_handlers([dispatcher.handler(*each) for each in apis.items()])
+        self._service_names = [service.full_name for service in apis]
         self._health = health.aio.HealthServicer()
         self._reported: int | None = None
+        self._store_failure = ""
         for name, meaning, read in (
-            ("queued_markets", "Live markets waiting.", lambda: queue.waiting(studies=False)),
-            ("queued_studies", "Studies waiting.", lambda: queue.waiting(studies=True)),
-            ("running_solves", "Solves on workers.", lambda: queue.running),
+            ("queued_markets", "Live markets waiting.", lambda: scheduler.waiting(studies=False)),
+            ("queued_studies", "Studies waiting.", lambda: scheduler.waiting(studies=True)),
+            ("running_solves", "Solves on workers.", lambda: scheduler.running),
             ("workers", "Solves that can run at once.", lambda: executor.capacity),
             ("open_streams", "Watchers and re-dispatch streams.", lambda: field.open_streams),
-            ("policy_cache_bytes", "Policies cached on request.", lambda: board.cached_bytes),
-            ("store_stale_seconds", "Since the store was last read.", lambda: board.stale_seconds),
+            ("policy_cache_bytes", "Policies cached on request.", lambda: registry.cached_bytes),
+            (
+                "store_stale_seconds",
+                "Since the store was last read.",
+                lambda: registry.stale_seconds,
+            ),
             ("healthy", "1 if the server can clear a market.", lambda: self._can_clear),
         ):
             metrics.gauge(name, meaning, read)
@@ -79,29 +98,31 @@ class Service:
     async def start(self) -> None:
         server, stack = self._server, self._stack
         try:
-            await self._board.refresh()
+            await self._registry.refresh()
         except StoreError as error:
-            raise bad_setting("store", f"{error}. Restore it from a backup") from None
+            raise bad_setting("store", f"{error}. Check it, or restore a backup") from None
         await self._probe_store()
         await self._report_health()
         # Re-dispatch needs neither the store nor a worker.
-        await self._health.set(_REDISPATCH_SERVICE, health_pb2.HealthCheckResponse.SERVING)
-        handlers: Any = (self._market, self._field)  # They write to the context, and yield nothing.
-        add_MarketServiceServicer_to_server(handlers[0], server)
-        add_RedispatchServiceServicer_to_server(handlers[1], server)
+        await self._health.set(
+            _REDISPATCH_SERVICE.full_name, health_pb2.HealthCheckResponse.SERVING
+        )
         health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
         reflection.enable_server_reflection(
-            (_MARKET_SERVICE, _REDISPATCH_SERVICE, health.SERVICE_NAME, reflection.SERVICE_NAME),
+            (*self._service_names, health.SERVICE_NAME, reflection.SERVICE_NAME),
             server,
         )
         await server.start()
         # Streams never end by themselves; this cuts them, and their clients go elsewhere.
         stack.push_async_callback(server.stop, _LAST_WORDS_SECONDS)
-        stack.push_async_callback(self._desk.close)
+        stack.push_async_callback(self._coordinator.close)
         for chore in (
-            self._board.keep_fresh(),
+            self._registry.keep_fresh(),
             _every(_HEALTH_SECONDS, self._report_health),
-            _every(_WRITE_PROBE_SECONDS, self._probe_failed_store),
+            _every(_WRITE_PROBE_SECONDS, self._probe_store),
+            _every(HEARTBEAT_SECONDS, self._coordinator.keep_request_ids),
+            _keep_reloading("callers", self._access.reload),
+            _keep_reloading("certificates", self._certificates.reload),
             _every(_TIDY_SECONDS, self._tidy),
         ):
             stack.callback(asyncio.create_task(chore).cancel)
@@ -122,7 +143,7 @@ class Service:
         return (
             self._executor.healthy
             and self._store.database.writable
-            and self._board.stale_seconds < _STORE_SILENCE_SECONDS
+            and self._registry.stale_seconds < _STORE_SILENCE_SECONDS
         )
 
     async def _report_health(self) -> None:
@@ -131,20 +152,40 @@ class Service:
         if state != self._reported:
             self._reported = state
             _log.info("health changed", health=states.ServingStatus.Name(state))
-            await self._health.set("", state)
-            await self._health.set(_MARKET_SERVICE, state)
+            for name in ("", _MARKET_SERVICE.full_name, _OPERATOR_SERVICE.full_name):
+                await self._health.set(name, state)
 
     async def _probe_store(self) -> None:
-        with suppress(StoreError):  # The database remembers how its last write went.
-            await asyncio.to_thread(self._store.try_writing)
-
-    async def _probe_failed_store(self) -> None:
-        if not self._store.database.writable:
-            await self._probe_store()
+        """Only a write shows that a store is full or read-only, before a market finds it out."""
+        try:
+            await ask_store(self._store.try_writing)
+        except StoreError as error:
+            self._store.database.writable = False
+            if str(error) != self._store_failure:
+                _log.error("the store cannot be written", reason=str(error))
+            self._store_failure = str(error)
+        else:
+            self._store_failure = ""
 
     async def _tidy(self) -> None:
-        if deleted := await asyncio.to_thread(self._store.delete_old, self._settings.retain_days):
+        retain_days = self._settings.retain_days
+        if deleted := await ask_store(lambda: self._store.delete_old(retain_days), math.inf):
             _log.info("old requests deleted", count=deleted)
+
+
+async def _keep_reloading(what: str, reload: Callable[[], bool]) -> None:
+    """Files that are faulty, perhaps only half written, leave the last sound ones in use."""
+    reported = ""
+    while True:
+        await asyncio.sleep(_RELOAD_SECONDS)
+        try:
+            if await asyncio.to_thread(reload):
+                _log.info(f"{what} reloaded")
+            reported = ""
+        except (InvalidInputError, OSError) as error:
+            if str(error) != reported:
+                _log.error(f"{what} not reloaded", reason=str(error))
+            reported = str(error)
 
 
 async def _every(seconds: float, chore: Callable[[], Coroutine[None, None, None]]) -> None:

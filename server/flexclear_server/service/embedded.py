@@ -14,6 +14,7 @@ import threading
 from contextlib import suppress
 
 from flexclear.faults import InvalidInputError
+from flexclear_server import startup
 from flexclear_server.service import logs
 from flexclear_server.service.server import serve
 from flexclear_server.service.settings import Settings
@@ -37,6 +38,7 @@ async def main() -> None:
                 store=f"sqlite:///{folder}/local.db",
                 workers=asked["workers"],
                 cluster=asked["cluster"],
+                threads=asked["threads"],
                 private_token=asked["token"],
                 # Its only client is its owner, so there is nobody to protect from them.
                 queue_size=sys.maxsize,
@@ -54,4 +56,5 @@ def _answer(**fields: object) -> None:
 
 
 if __name__ == "__main__":
+    startup.economise()
     asyncio.run(main())

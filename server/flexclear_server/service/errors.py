@@ -1,26 +1,12 @@
-"""Why a call fails, and how that is told to its caller."""
+"""Why a call fails."""
 
-from collections.abc import AsyncIterator, Sequence
-from contextlib import asynccontextmanager
-from typing import Any
+from collections.abc import Sequence
 
 import grpc
-import structlog
-from google.rpc import error_details_pb2, status_pb2
 
-from flexclear._connection import ERROR_BYTES_HEADER
 from flexclear.faults import Fault, InvalidInputError
 
-Context = grpc.aio.ServicerContext[Any, Any]
-
-# A stock client may drop trailers over 8 KiB. The message stands in them twice, once
-# percent-encoded, and the details are counted in base64.
-_STOCK_MESSAGE_BYTES = 1_200
-_STOCK_DETAIL_BYTES = 1_800
-_MOST_DETAIL_BYTES = 4 * 2**20
 _MAX_ID_LENGTH = 256
-
-_log = structlog.get_logger()
 
 
 class CallError(Exception):
@@ -42,80 +28,30 @@ def not_found(what: str) -> CallError:
     return CallError(grpc.StatusCode.NOT_FOUND, what)
 
 
-def id_faults(**ids: str) -> list[Fault]:
-    """Faults of ids that go to the store. PostgreSQL's text cannot hold NUL."""
+def text_faults(most_characters: int, **texts: str) -> list[Fault]:
+    """Faults of text that goes to the store. PostgreSQL's text cannot hold NUL."""
     return [
-        Fault(field, f"must have at most {_MAX_ID_LENGTH} characters, and no NUL")
-        for field, text in ids.items()
-        if len(text) > _MAX_ID_LENGTH or "\0" in text
+        Fault(field, f"must have at most {most_characters:,} characters, and no NUL")
+        for field, text in texts.items()
+        if len(text) > most_characters or "\0" in text
     ]
+
+
+def id_faults(**ids: str) -> list[Fault]:
+    return text_faults(_MAX_ID_LENGTH, **ids)
+
+
+def missing(**texts: str) -> list[Fault]:
+    return [Fault(field, "is required") for field, text in texts.items() if not text]
+
+
+def page_faults(page_size: int, page_token: str) -> list[Fault]:
+    faults = [Fault("page_size", "must not be negative")] if page_size < 0 else []
+    if page_token and not (page_token.isdecimal() and len(page_token) < 19):
+        faults.append(Fault("page_token", "is not the `next_page_token` of a page"))
+    return faults
 
 
 def refuse(faults: Sequence[Fault]) -> None:
     if faults:
         raise InvalidInputError(faults)
-
-
-@asynccontextmanager
-async def reported(context: Context, method: str) -> AsyncIterator[None]:
-    """Ends the call with the status that an exception stands for, and logs it."""
-    structlog.contextvars.clear_contextvars()
-    structlog.contextvars.bind_contextvars(method=method)
-    try:
-        yield
-    except InvalidInputError as error:
-        code = grpc.StatusCode.INVALID_ARGUMENT
-        await _abort(context, CallError(code, "", faults=error.faults))
-    except CallError as error:
-        await _abort(context, error)
-    except (grpc.aio.BaseError, grpc.RpcError):
-        raise  # The caller has gone.
-    except Exception:
-        if context.done():
-            raise
-        _log.exception("call crashed")
-        await _abort(context, CallError(grpc.StatusCode.INTERNAL, "see the server's log"))
-
-
-async def _abort(context: Context, error: CallError) -> None:
-    message = str(error)
-    status = status_pb2.Status(code=error.code.value[0])
-    if error.faults:
-        message = "\n".join(map(str, _within(error.faults, _STOCK_MESSAGE_BYTES)))
-        details = error_details_pb2.BadRequest()
-        for fault in _within(error.faults, _detail_bytes(context)):
-            details.field_violations.add(field=fault.field, description=fault.description)
-        status.details.add().Pack(details)
-    if error.retry_after_seconds is not None:
-        retry = error_details_pb2.RetryInfo()
-        retry.retry_delay.FromMilliseconds(round(1000 * error.retry_after_seconds))
-        status.details.add().Pack(retry)
-    status.message = message = _clip(message, _STOCK_MESSAGE_BYTES + 100)
-    _log.warning("call failed", code=error.code.name, reason=message)
-    trailers = (("grpc-status-details-bin", status.SerializeToString()),)
-    await context.abort(error.code, message, trailers)
-
-
-def _detail_bytes(context: Context) -> int:
-    offered = next(
-        (v for k, v in context.invocation_metadata() or () if k == ERROR_BYTES_HEADER), ""
-    )
-    room = int(offered[:12]) // 2 if isinstance(offered, str) and offered.isdecimal() else 0
-    return min(max(room, _STOCK_DETAIL_BYTES), _MOST_DETAIL_BYTES)
-
-
-def _within(faults: Sequence[Fault], room_bytes: int) -> list[Fault]:
-    """The first faults that fit, and a count of the rest."""
-    kept: list[Fault] = []
-    for fault in faults:
-        room_bytes -= len(str(fault).encode()) + 6
-        if room_bytes < 0:
-            kept = kept or [Fault(_clip(fault.field, 200), _clip(fault.description, 800))]
-            break
-        kept.append(fault)
-    rest = len(faults) - len(kept)
-    return [*kept, Fault("request", f"and {rest:,} more faults")] if rest else kept
-
-
-def _clip(text: str, most_bytes: int) -> str:
-    return text.encode()[:most_bytes].decode(errors="ignore")

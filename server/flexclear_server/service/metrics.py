@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
+import grpc
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from flexclear.v1.clearing_pb2 import STATUS_FEASIBLE, STATUS_OPTIMAL, Clearing, Status
-from flexclear_server.service.board import Posted
-from flexclear_server.service.succession import now_us
+from flexclear_server.service.policies.in_force import now_us
+from flexclear_server.service.policies.registry import Step
 
 
 class Metrics:
-    def __init__(self, policies_in_force: Callable[[], Iterable[Posted]]) -> None:
+    def __init__(self, policies_in_force: Callable[[], Iterable[Step]]) -> None:
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         self.registry.register(_Policies(policies_in_force))
@@ -38,6 +39,15 @@ class Metrics:
         self.jobs_lost = Counter(
             "flexclear_jobs_lost", "Solves that ended with a dead worker.", registry=self.registry
         )
+        self._failed_calls = Counter(
+            "flexclear_failed_calls",
+            "Calls that ended with an error.",
+            ["method", "code"],
+            registry=self.registry,
+        )
+
+    def call_failed(self, method: str, code: grpc.StatusCode) -> None:
+        self._failed_calls.labels(method, code.name).inc()
 
     def cleared(self, summary: Clearing) -> None:
         self._solve_seconds.labels(Status.Name(summary.status)).observe(summary.solve_seconds)
@@ -49,7 +59,7 @@ class Metrics:
 
 
 class _Policies(Collector):
-    def __init__(self, in_force: Callable[[], Iterable[Posted]]) -> None:
+    def __init__(self, in_force: Callable[[], Iterable[Step]]) -> None:
         self._in_force = in_force
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
@@ -57,13 +67,17 @@ class _Policies(Collector):
             GaugeMetricFamily(f"flexclear_policy_{name}", meaning, labels=["market"])
             for name, meaning in (
                 ("age_seconds", "Since the request of the policy in force was received."),
-                ("expired", "1 if the policy in force has expired."),
-                ("secure", "0 if the policy in force is relaxed."),
+                ("expired", "1 if the policy in force has expired, or is withdrawn or damaged."),
+                ("secure", "0 if the policy in force is relaxed, withdrawn or damaged."),
             )
         )
-        for posted in self._in_force():
-            horizon = posted.slot.horizon
-            age.add_metric([horizon.market_id], (now_us() - horizon.received_us) / 1e6)
-            expired.add_metric([horizon.market_id], posted.law.expired)
-            secure.add_metric([horizon.market_id], posted.law.secure)
+        for _, slot, policy in self._in_force():
+            if slot:
+                labels, law = (
+                    [slot.horizon.market_id],
+                    None if slot.withdrawn else policy and policy.law,
+                )
+                age.add_metric(labels, (now_us() - slot.horizon.received_us) / 1e6)
+                expired.add_metric(labels, law.expired if law else True)
+                secure.add_metric(labels, law.secure if law else False)
         yield from (age, expired, secure)

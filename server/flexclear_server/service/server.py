@@ -8,11 +8,12 @@ from contextlib import AsyncExitStack, suppress
 
 import structlog
 
-from flexclear._addresses import Address
-from flexclear._credentials import bad_setting
-from flexclear_server.service.jobs import Executor, WorkerLostError
+from flexclear._shared.addresses import Address
+from flexclear._shared.settings import bad_setting
+from flexclear_server.service.jobs.cores import threads_per_solve
+from flexclear_server.service.jobs.job import Executor, WorkerLostError
+from flexclear_server.service.jobs.local_pool import LocalPool
 from flexclear_server.service.settings import Settings
-from flexclear_server.service.workers import LocalWorkers
 
 _log = structlog.get_logger()
 
@@ -33,6 +34,9 @@ async def serve(
         warming = asyncio.create_task(executor.start())
         stack.callback(warming.cancel)
         await asyncio.to_thread(importlib.import_module, f"{__package__}.assembly")
+        if not settings.private_token:
+            # A shared server must not stop to import this while controllers depend on it.
+            await asyncio.to_thread(importlib.import_module, "flexclear_server.intake.validation")
         from flexclear_server.service.assembly import Service
 
         service = Service(settings, executor, stack)
@@ -54,13 +58,16 @@ async def serve(
 
 def _executor(settings: Settings) -> Executor:
     if not settings.cluster:
-        return LocalWorkers(settings.workers, settings.engine)
+        threads = threads_per_solve(settings.threads, settings.workers)
+        if threads < (settings.threads or 0):
+            _log.warning("too few cores for the threads asked for", threads=threads)
+        return LocalPool(settings.workers, settings.engine, threads)
     try:
-        from flexclear_server.service.cluster import Cluster
+        from flexclear_server.service.jobs.dask_pool import DaskPool
     except ImportError:
         problem = "a Dask cluster needs the extra `cluster`: pip install '.[cluster]'"
         raise bad_setting("cluster", problem) from None
-    return Cluster(settings.cluster, settings.engine)
+    return DaskPool(settings.cluster, settings.engine, settings.threads)
 
 
 async def _unless(stop: asyncio.Event, work: Awaitable[None]) -> bool:

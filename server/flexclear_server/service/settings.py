@@ -4,12 +4,13 @@ import math
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from flexclear._addresses import DEFAULT_ADDRESS
+from flexclear._shared.addresses import DEFAULT_ADDRESS
 from flexclear.faults import Fault, InvalidInputError
 
 _RANGES = {
     "retain_days": (1e-6, 1e6),
     "workers": (1, 1_024),
+    "threads": (1, 1_024),
     "queue_size": (0, math.inf),
     "solve_limit_seconds": (0.001, math.inf),
     "worker_memory_mib": (1, math.inf),
@@ -28,6 +29,7 @@ class Settings:
     retain_days: float | None = None
 
     workers: int = 2
+    threads: int | None = None
     cluster: str | None = None
     queue_size: int = 64
     solve_limit_seconds: float = 900

@@ -1,6 +1,19 @@
-"""Clearings on disk, in SQLite or PostgreSQL, through one code path."""
+"""Clearings on disk, in SQLite or PostgreSQL, through one code path.
 
-from flexclear_server.service.store.clearings import Store, Ticket
-from flexclear_server.service.store.database import StoreError
+Every method of a `Store` blocks, so the server calls them through `ask_store`.
+"""
 
-__all__ = ["Store", "StoreError", "Ticket"]
+from flexclear_server.service.store.clearings import Store, Submission
+from flexclear_server.service.store.errors import DamagedError, StoreError, UnknownOutcomeError
+from flexclear_server.service.store.tickets import Ticket
+from flexclear_server.service.store.waiting import ask_store
+
+__all__ = [
+    "DamagedError",
+    "Store",
+    "StoreError",
+    "Submission",
+    "Ticket",
+    "UnknownOutcomeError",
+    "ask_store",
+]

@@ -1,48 +1,56 @@
-"""What the server asks of its store. Every method blocks, so call it in a thread."""
+"""Storing clearings, reading them back, and deleting old ones."""
 
-import uuid
-from collections import defaultdict
+import zlib
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import sqlalchemy as sa
+from google.protobuf.message import DecodeError
 from sqlalchemy.exc import IntegrityError
 
+from flexclear.v1.case_pb2 import Case
 from flexclear.v1.clearing_pb2 import Clearing
 from flexclear.v1.market_service_pb2 import ListClearingsRequest
+from flexclear.v1.operator_service_pb2 import Action
 from flexclear.v1.policy_pb2 import Policy
-from flexclear_server.service.jobs import PeriodRecord, Record
-from flexclear_server.service.store.database import Database, StoreError
-from flexclear_server.service.store.schema import clearings, periods, published, revision, tickets
-from flexclear_server.service.succession import Horizon, now_us, surviving
+from flexclear.v1.request_pb2 import ClearRequest
+from flexclear_server.service.jobs.job import PeriodRecord, Record
+from flexclear_server.service.policies.in_force import Horizon, now_us
+from flexclear_server.service.policies.takeover import interval_minutes
+from flexclear_server.service.store.database import Database
+from flexclear_server.service.store.errors import StoreError
+from flexclear_server.service.store.publications import (
+    STORED,
+    Publication,
+    Publications,
+    changing,
+    id_begins_with,
+    read_policy,
+)
+from flexclear_server.service.store.schema import (
+    actions,
+    clearings,
+    periods,
+    published,
+    revision,
+    tickets,
+)
+from flexclear_server.service.store.tickets import UNFINISHED, Ticket, Tickets, redeem
 
-# An unfinished request keeps its id and its place in the order this long.
-_ABANDONED_US = 7 * 86_400 * 10**6
+_DAY_US = 86_400 * 10**6
+# An unfinished request keeps its place in the order this long.
+_ABANDONED_US = 7 * _DAY_US
 _DELETE_BATCH = 20
-
-_HORIZONS = sa.select(
-    tickets.c.clearing_id,
-    tickets.c.market_id,
-    tickets.c.sequence,
-    tickets.c.received_us,
-    clearings.c.periods,
-    clearings.c.start_us,
-    clearings.c.end_us,
-).select_from(tickets.join(clearings))
-_PUBLISHED = _HORIZONS.join(published)
-_UNFINISHED = ~sa.exists().where(clearings.c.clearing_id == tickets.c.clearing_id)
-_REVISION = sa.select(revision.c.number)
-_NEXT_REVISION = revision.update().values(number=revision.c.number + 1)
 
 
 @dataclass(frozen=True)
-class Ticket:
-    clearing_id: str
-    market_id: str
-    #: A digest of the request that first came under this request id.
-    fingerprint: bytes
+class Submission:
+    """A request as it was received."""
+
+    request: ClearRequest
+    serialized: bytes
+    caller: str
     received_us: int
 
 
@@ -54,47 +62,21 @@ class Store:
         except BaseException:
             self.database.close()
             raise
+        self.tickets = Tickets(self.database)
+        self.publications = Publications(self.database)
 
-    def admit(
-        self, request_id: str, market_id: str, fingerprint: bytes, received_us: int
-    ) -> Ticket:
-        """A new ticket, or the one that `request_id` already has."""
-        ticket = Ticket(str(uuid.uuid4()), market_id, fingerprint, received_us)
-        while not (earlier := self._ticket(request_id)):
-            # Another server may take the id between the two statements.
-            with suppress(IntegrityError):
-                with self.database.writing() as connection:
-                    connection.execute(
-                        tickets.insert(), {**vars(ticket), "request_id": request_id or None}
-                    )
-                return ticket
-        return earlier
+    def commit(self, ticket: Ticket, submission: Submission, record: Record) -> tuple[Record, bool]:
+        """Stores and publishes a clearing as one.
 
-    def withdraw(self, ticket: Ticket) -> None:
-        """Frees the id of a request that has no result."""
-        with self.database.writing() as connection:
-            connection.execute(
-                tickets.delete().where(tickets.c.clearing_id == ticket.clearing_id, _UNFINISHED)
-            )
-
-    def commit(self, ticket: Ticket, request: bytes, record: Record) -> Record:
-        """Stores and publishes a clearing as one. Returns the ticket's first result."""
-        key = {"clearing_id": ticket.clearing_id}
+        Returns the ticket's first result, and whether that is this one.
+        """
         try:
             with self.database.writing() as connection:
-                connection.execute(clearings.insert(), key | _columns(request, record))
-                for index, period in enumerate(record.periods):
-                    connection.execute(periods.insert(), key | {"period": index} | period._asdict())
-                # Exactly the secure and the relaxed clearings have periods.
-                if ticket.market_id and record.periods:
-                    connection.execute(_NEXT_REVISION)
-                    connection.execute(published.insert(), key)
-                    _unpublish_replaced(connection, ticket.market_id)
+                return _insert(connection, ticket, submission, record), True
         except IntegrityError:
             if first := self.record(ticket.clearing_id):
-                return first
-            raise StoreError("the request was withdrawn meanwhile; send it again") from None
-        return record
+                return first, False
+            raise StoreError("the store refused the clearing; send the request again") from None
 
     def record(self, clearing_id: str) -> Record | None:
         with self.database.reading() as connection:
@@ -115,61 +97,56 @@ class Store:
 
     def request(self, clearing_id: str) -> bytes | None:
         query = sa.select(clearings.c.request).where(clearings.c.clearing_id == clearing_id)
-        return self._blob(query)
+        with self.database.reading() as connection:
+            serialized: bytes | None = connection.scalar(query)
+        return serialized
 
-    def policy(self, clearing_id: str, period: int) -> bytes | None:
-        query = sa.select(periods.c.policy).filter_by(clearing_id=clearing_id, period=period)
-        return self._blob(query)
+    def policy(self, clearing_id: str, period: int) -> Policy:
+        with self.database.reading() as connection:
+            return read_policy(connection, clearing_id, period)
 
     def horizon(self, clearing_id: str) -> Horizon | None:
         with self.database.reading() as connection:
-            row = connection.execute(_HORIZONS.where(tickets.c.clearing_id == clearing_id)).first()
+            row = connection.execute(STORED.where(tickets.c.clearing_id == clearing_id)).first()
         return Horizon(*row) if row else None
-
-    def revision(self) -> int:
-        with self.database.reading() as connection:
-            return int(connection.execute(_REVISION).scalar_one())
-
-    def published(self) -> dict[str, frozenset[Horizon]]:
-        markets = defaultdict(list)
-        with self.database.reading() as connection:
-            for row in connection.execute(_PUBLISHED):
-                markets[row.market_id].append(Horizon(*row))
-        return {market_id: frozenset(horizons) for market_id, horizons in markets.items()}
 
     def summaries(
         self, asked: ListClearingsRequest, markets: Collection[str] | None, most: int
-    ) -> list[tuple[int, bytes]]:
-        """Sequence and serialized summary of the newest matches. A page token is a sequence."""
+    ) -> list[tuple[int, Clearing]]:
+        """The newest matches, each after its sequence, which serves as a page token."""
+        compressed = sa.cast(clearings.c.summary, sa.LargeBinary).label("summary")
         query = (
-            sa.select(tickets.c.sequence, clearings.c.summary)
+            sa.select(tickets, clearings.c.status, compressed)
             .select_from(tickets.join(clearings))
             .where(*_filters(asked, markets))
             .order_by(tickets.c.sequence.desc())
             .limit(most)
         )
         with self.database.reading() as connection:
-            return [(row.sequence, row.summary) for row in connection.execute(query)]
+            return [(row.sequence, _listed(row)) for row in connection.execute(query)]
 
     def try_writing(self) -> None:
         with self.database.writing() as connection:
-            connection.execute(_NEXT_REVISION)
+            connection.execute(revision.update().values(probes=revision.c.probes + 1))
 
     def delete_old(self, retain_days: float | None) -> int:
         """Deletes abandoned tickets and clearings past retention. Returns how many."""
-        old: sa.ColumnElement[bool] = _UNFINISHED & (
-            tickets.c.received_us < now_us() - _ABANDONED_US
-        )
+        with self.database.reading() as connection:
+            # A server whose clock is far ahead must not delete what is still in use. The
+            # database's clock is given a second, since SQLite's counts whole ones.
+            epoch_seconds = connection.execute(sa.select(sa.extract("epoch", sa.func.now())))
+            at_us = min(now_us(), (int(epoch_seconds.scalar_one()) + 1) * 10**6)
+        old: sa.ColumnElement[bool] = UNFINISHED & (tickets.c.received_us < at_us - _ABANDONED_US)
         if retain_days is not None:
-            for market_id in self.published():
-                with self.database.writing() as connection:
-                    connection.execute(_NEXT_REVISION)
-                    _unpublish_replaced(connection, market_id)
-            retained_from_us = max(now_us() - round(retain_days * 86_400e6), 0)
+            kept_from_us = max(at_us - round(retain_days * _DAY_US), 0)
+            routine = actions.c.kind == Action.KIND_PUBLISHED
+            with self.database.writing() as connection:
+                connection.execute(published.delete().where(published.c.replaced_us < kept_from_us))
+                connection.execute(actions.delete().where(routine, actions.c.at_us < kept_from_us))
             old |= (
-                (tickets.c.received_us < retained_from_us)
-                & ~_UNFINISHED
-                & tickets.c.clearing_id.not_in(sa.select(published.c.clearing_id))
+                (tickets.c.received_us < kept_from_us)
+                & ~UNFINISHED
+                & ~sa.exists().where(published.c.clearing_id == tickets.c.clearing_id)
             )
         # In small transactions, so that a live market never waits long for the lock.
         batch = sa.select(tickets.c.sequence).where(old).limit(_DELETE_BATCH)
@@ -182,43 +159,74 @@ class Store:
             if len(doomed) < _DELETE_BATCH:
                 return deleted
 
-    def _blob(self, query: sa.Select[Any]) -> bytes | None:
-        with self.database.reading() as connection:
-            blob: bytes | None = connection.scalar(query)
-        return blob
 
-    def _ticket(self, request_id: str) -> Ticket | None:
-        if not request_id:
-            return None
-        query = sa.select(
-            tickets.c.clearing_id, tickets.c.market_id, tickets.c.fingerprint, tickets.c.received_us
-        ).where(tickets.c.request_id == request_id)
-        with self.database.reading() as connection:
-            row = connection.execute(query).first()
-        return Ticket(*row) if row else None
+def _insert(
+    connection: sa.Connection, ticket: Ticket, submission: Submission, record: Record
+) -> Record:
+    key, case = {"clearing_id": ticket.clearing_id}, submission.request.case
+    summary = Clearing.FromString(record.summary)
+    redeem(connection, ticket, submission.received_us)
+    connection.execute(
+        clearings.insert().values(
+            status=summary.status,
+            periods=len(record.periods),
+            summary=record.summary,
+            request=submission.serialized,
+            **key | _times(record, case, live=bool(ticket.market_id)),
+        )
+    )
+    for index, period in enumerate(record.periods):
+        connection.execute(periods.insert(), key | {"period": index} | period._asdict())
+    # Exactly the secure and the relaxed clearings have periods.
+    if not (ticket.market_id and record.periods):
+        return record
+    this = tickets.c.clearing_id == ticket.clearing_id
+    horizon = Horizon(*connection.execute(STORED.where(this)).one())
+    with changing(connection, ticket.market_id) as market:
+        market.record(Action.KIND_PUBLISHED, horizon, submission.caller)
+        _announce(market.publish(horizon, case), summary)
+    record = record._replace(summary=summary.SerializeToString())
+    connection.execute(clearings.update().filter_by(**key).values(summary=record.summary))
+    return record
 
 
-def _columns(request: bytes, record: Record) -> dict[str, Any]:
-    columns = {
-        "status": Clearing.FromString(record.summary).status,
-        "periods": len(record.periods),
-        "summary": record.summary,
-        "request": request,
-    }
-    if record.periods:
-        first, last = (Policy.FromString(record.periods[end].policy) for end in (0, -1))
-        if first.HasField("start_time"):
-            columns["start_us"] = first.start_time.ToMicroseconds()
-            columns["end_us"] = last.end_time.ToMicroseconds()
-    return columns
+def _times(record: Record, case: Case, *, live: bool) -> dict[str, Any]:
+    if not record.periods:
+        return {}
+    first, last = (Policy.FromString(record.periods[end].policy) for end in (0, -1))
+    if first.HasField("start_time"):
+        return {
+            "start_us": first.start_time.ToMicroseconds(),
+            "end_us": last.end_time.ToMicroseconds(),
+        }
+    if live and case.storage:
+        # Stored energy is proven to last for one interval, and no longer.
+        return {"expires_us": now_us() + round(min(interval_minutes(case), 1e9) * 60e6)}
+    return {}
 
 
-def _unpublish_replaced(connection: sa.Connection, market_id: str) -> None:
-    rows = connection.execute(_PUBLISHED.where(tickets.c.market_id == market_id))
-    horizons = {Horizon(*row) for row in rows}
-    replaced = horizons.difference(surviving(horizons, now_us()))
-    ids = [horizon.clearing_id for horizon in replaced]
-    connection.execute(published.delete().where(published.c.clearing_id.in_(ids)))
+def _announce(publication: Publication, summary: Clearing) -> None:
+    """Says in the summary, also for clients that read only its message, what controllers get."""
+    summary.takeover.CopyFrom(publication.standing.takeover)
+    summary.warnings.extend(publication.warnings)
+    sentences = [summary.message, publication.remark]
+    if publication.warnings:
+        sentences.append("Units cannot ramp to it in time from the policy that it replaces.")
+    summary.message = " ".join(filter(None, sentences))
+
+
+def _listed(row: sa.Row[Any]) -> Clearing:
+    """A summary without its long lists. A damaged one must not hide the rest of its page."""
+    try:
+        whole = Clearing.FromString(zlib.decompress(row.summary))
+    except (zlib.error, DecodeError):
+        whole = Clearing(id=row.clearing_id, market_id=row.market_id, status=row.status)
+        whole.message = "Its summary is damaged in the store."
+        whole.create_time.FromMicroseconds(row.received_us)
+    whole.ClearField("conflicts")
+    whole.ClearField("skipped_outage_line_ids")
+    # A cleared field keeps its memory until the message is freed, and a copy does not.
+    return Clearing.FromString(whole.SerializeToString())
 
 
 def _filters(
@@ -230,6 +238,8 @@ def _filters(
         yield tickets.c.market_id == asked.market_id
     if asked.request_id:
         yield tickets.c.request_id == asked.request_id
+    if asked.clearing_id_prefix:
+        yield id_begins_with(asked.clearing_id_prefix)
     if asked.statuses:
         yield clearings.c.status.in_(set(asked.statuses))
     if asked.HasField("since"):

@@ -1,0 +1,1 @@
+"""Markets and results as plain Python values and pandas frames."""

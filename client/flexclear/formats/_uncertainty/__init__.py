@@ -1,0 +1,1 @@
+"""Portfolios, load zones, and the bounds within which forecasts may be wrong."""

@@ -1,0 +1,1 @@
+"""A market rolled through time, and fed what the VERs actually gave and the loads took."""

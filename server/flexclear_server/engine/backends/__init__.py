@@ -1,0 +1,1 @@
+"""From a Pyomo model to matrices, and the solvers that take them."""

@@ -1,1 +1,0 @@
-"""A market rolled through time, and fed what the VERs actually gave."""

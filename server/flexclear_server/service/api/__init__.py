@@ -1,0 +1,1 @@
+"""The gRPC handlers, the ports that they listen on, and who may call them."""

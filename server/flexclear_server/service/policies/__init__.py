@@ -1,0 +1,1 @@
+"""Which policy is in force in each market, as a rule and in memory."""

@@ -1,0 +1,1 @@
+"""Programs that keep the project in order. CONTRIBUTING.md says when each runs."""
