@@ -31,7 +31,7 @@ class SimplexPhase:
             while True:
                 self._seed(allowance)
                 # Chords are not worth polishing while entries may yet move the awards.
-                if is_curved and not self._has_entries():
+                if is_curved and not self.has_entries():
                     master.solve(tuning.ROUGH_GAP, allowance)
                     if self._add_entries():
                         continue
@@ -42,14 +42,19 @@ class SimplexPhase:
         except StepLimitError:
             return False
 
+    def has_entries(self) -> bool:
+        return bool(self._periods_with_entries())
+
     def periods_near_optimum(self) -> int:
         """How many periods have entries, and little left to gain from more."""
         near = self.master.allowed_gap(tuning.NEAR_OPTIMUM_GAP)
-        solved = (self.master.iterates[t] for t in self._has_entries() if t not in self._unseeded)
+        solved = (
+            self.master.iterates[t] for t in self._periods_with_entries() if t not in self._unseeded
+        )
         return sum(iterate.gap() <= near for iterate in solved)
 
     def is_near_optimum(self) -> bool:
-        return self.periods_near_optimum() == len(self._has_entries()) > 0
+        return self.periods_near_optimum() == len(self._periods_with_entries()) > 0
 
     def surrogates_mw(self) -> list[sp.csr_array]:
         """Ĝ by period. The first period that waits for its entries lends its own to the others."""
@@ -59,14 +64,14 @@ class SimplexPhase:
                 surrogates_mw[t] = lent
         return surrogates_mw
 
-    def _has_entries(self) -> list[int]:
+    def _periods_with_entries(self) -> list[int]:
         policies = (iterate.policy for iterate in self.master.iterates)
         return [t for t, policy in enumerate(policies) if isinstance(policy, GeneratedPolicy)]
 
     def _add_entries(self) -> bool:
         """Give entries to each period whose matching is not secure; tell if there were any."""
         insecure = self._insecure_matchings()
-        if insecure and not self._has_entries():
+        if insecure and not self.has_entries():
             # The pool may know only the limits that schedules come near. Those that swings pass
             # would otherwise be found at a first optimum, and its tail of rounds would be wasted.
             self._context.screen([self.master.iterates[insecure[0]]], swings=True)

@@ -91,7 +91,10 @@ class _Solve:
             return self._polished(bounds.relaxation)
 
         # The last clearing's gains make a first answer, which the last cuts may already prove.
-        if self._hints is not None and self._hints.heuristic:
+        # If they were a mere matching, a new one costs as little and fits the new awards.
+        if self._hints is not None and self._hints.is_matching:
+            bounds.primal_heuristic([each.surrogate_mw() for each in bounds.relaxation.iterates])
+        elif self._hints is not None and self._hints.heuristic:
             bounds.solve_heuristic(self._resumed(self._hints.heuristic))
 
         # Column generation ends at the exact optimum, and is the quickest on most markets.
@@ -116,11 +119,13 @@ class _Solve:
         """
         bounds, budget = self._bounds, self._context.budget
         allowance, has_deadline = Allowance(), math.isfinite(budget.left_seconds)
+        # An incumbent made from the last clearing's gains says nothing of what these rounds find.
+        is_secured = not limited
         while not bounds.is_closed:
             simplex = self._simplex = self._simplex or self._start_simplex()
             worth = self._simplex_work(simplex) if limited else math.inf
             if allowance.spent_work >= worth:
-                if bounds.incumbent is None:
+                if bounds.incumbent is None or not is_secured:
                     bounds.primal_heuristic(simplex.surrogates_mw())
                 return None
             allowance.pause_work = min(worth, tuning.simplex_leg_end(allowance.spent_work))
@@ -134,6 +139,7 @@ class _Solve:
                 return None
             if bounds.incumbent is None or has_deadline:
                 bounds.primal_heuristic(simplex.surrogates_mw())
+                is_secured = True
         return None
 
     def _spared_seconds(self, simplex: SimplexPhase) -> float:
@@ -221,6 +227,8 @@ class _Solve:
         # The next clearing resumes the phase that ended this one.
         admm = [] if is_exact else self._admm.states()
         simplex = self._simplex.master if self._simplex and not admm else None
+        was_matching = self._hints is not None and self._hints.is_matching
+        is_matching = not self._simplex.has_entries() if self._simplex else was_matching
         return Hints(
             layout=layout_of(market),
             forecasts_mw=forecasts_mw(market),
@@ -231,6 +239,7 @@ class _Solve:
             relaxation=_seeds(bounds.relaxation.iterates),
             simplex=_seeds(simplex.iterates if simplex else []),
             heuristic=_seeds([] if is_exact else bounds.incumbent_iterates),
+            is_matching=is_matching and not is_exact and not admm,
             admm=admm,
         )
 

@@ -27,6 +27,8 @@ class Hints:
     relaxation: list[Seed]
     simplex: list[Seed]
     heuristic: list[Seed]
+    # Whether the heuristic's gains only matched the relaxation's reserves to its ranges.
+    is_matching: bool
     admm: list[SplittingState]
 
     def like_periods(self, market: Market) -> Ints:
