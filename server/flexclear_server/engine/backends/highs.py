@@ -38,16 +38,21 @@ def solve_lp(
     *,
     primal: bool = False,
     most_steps: float = math.inf,
+    most_warm_steps: float = math.inf,
 ) -> Answer:
     """Solve from a `start` that is primal feasible if `primal`, and dual feasible otherwise.
 
-    Any other start works too, but more slowly.
+    Any other start works too, but more slowly. After `most_warm_steps` it is given up for a solve
+    from scratch.
     """
     budget.rounds += 1
     iterations = 0
     for warm, options in _attempts(program, start is not None, primal):
+        if warm and iterations >= most_warm_steps:
+            continue
         if "simplex_iteration_limit" in options:
-            limit = min(int(options["simplex_iteration_limit"]), most_steps - iterations)
+            last_step = min(most_steps, most_warm_steps) if warm else most_steps
+            limit = min(int(options["simplex_iteration_limit"]), last_step - iterations)
             options["simplex_iteration_limit"] = max(0, math.ceil(limit))
         highs = _run(program, budget, start if warm else None, options)
         status = highs.getModelStatus()

@@ -82,10 +82,12 @@ class ColumnGeneration:
             lp = MasterLP()
             places = [iterate.write(lp, self.slack_price) for iterate in self.iterates]
             self._write_coupling_rows(lp, places)
-            warm = all(iterate.has_basis for iterate in self.iterates)
+            warm_steps = min(i.policy.most_warm_steps if i.has_basis else 0 for i in self.iterates)
             left = self.allowance.most_work - self.allowance.spent_work
             try:
-                steps, work = lp.solve(self.budget, warm=warm, primal=primal, most_work=left)
+                steps, work = lp.solve(
+                    self.budget, most_warm_steps=warm_steps, primal=primal, most_work=left
+                )
             except StepLimitError:
                 self.allowance.spent_work += left
                 raise

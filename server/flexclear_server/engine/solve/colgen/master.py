@@ -138,7 +138,7 @@ class MasterLP:
         return self._columns.last().value, self._rows.last().dual
 
     def solve(
-        self, budget: Budget, *, warm: bool, primal: bool, most_work: float
+        self, budget: Budget, *, most_warm_steps: float, primal: bool, most_work: float
     ) -> tuple[int, int]:
         """Solve, and store the answer in the blocks. Returns the simplex steps and their work.
 
@@ -146,9 +146,15 @@ class MasterLP:
         machine's load, and so neither does the result. Raises `StepLimitError` beyond `most_work`.
         """
         program = self.program()
-        start = Basis(self._columns.last().status, self._rows.last().status) if warm else None
         size = max(1, program.matrix.nnz)
-        answer = solve_lp(program, budget, start, primal=primal, most_steps=most_work / size)
+        answer = solve_lp(
+            program,
+            budget,
+            Basis(self._columns.last().status, self._rows.last().status),
+            primal=primal,
+            most_steps=most_work / size,
+            most_warm_steps=most_warm_steps,
+        )
         assert answer.basis is not None
         reduced_cost = program.cost - program.matrix.T @ answer.duals
         self._columns.store(answer.basis.columns, answer.values, reduced_cost)

@@ -61,6 +61,12 @@ COLUMNS_WORTH_A_THREAD = 500
 # Timed: the relaxation of a smaller horizon, or of smaller periods, is quicker as one LP.
 COLUMNS_SOLVED_AT_ONCE, COLUMNS_WORTH_A_ROUND = 8_000, 100
 
+# The primal heuristic
+
+# Steps from the last basis before an LP with fixed gains starts afresh. Timed: HiGHS presolves only
+# without a basis, and on a large LP of this kind that makes each step about seven times quicker.
+WARM_STEPS_WITH_FIXED_GAIN = 3_000
+
 # When the simplex rounds hand over to ADMM
 
 

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from flexclear_server.arrays import Floats, Ints
 from flexclear_server.engine.backends.program import AT_LOWER, BASIC
+from flexclear_server.engine.solve.colgen import tuning
 from flexclear_server.engine.solve.colgen.master import Block, MasterLP
 from flexclear_server.engine.solve.colgen.period import PeriodData
 from flexclear_server.engine.solve.colgen.policies.formulation import (
@@ -66,6 +67,7 @@ class FixedGain(PolicyFormulation):
     """Ĝ[:, k] = u[k] times a column of `gain`. A side whose column is empty has no range."""
 
     holds_swings = True
+    most_warm_steps = tuning.WARM_STEPS_WITH_FIXED_GAIN
 
     def __init__(self, gain: sp.csc_array, column_of_side: Ints, margin_mw: float = 0.0) -> None:
         self._gain, self._column, self.margin_mw = gain, column_of_side, margin_mw

@@ -1,5 +1,6 @@
 """What a master LP asks of a formulation of the policy, which joins ranges, reserves and lines."""
 
+import math
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -88,6 +89,8 @@ class PolicyFormulation:
     # Whether the line rows hold the swings that deviations cause, and not only the schedule.
     holds_swings = False
     limits_a_round = tuning.LIMITS_A_ROUND
+    # The simplex steps from the last basis after which the LP is rather solved from scratch.
+    most_warm_steps = math.inf
     # By how much the line rows are eased.
     margin_mw = 0.0
 
