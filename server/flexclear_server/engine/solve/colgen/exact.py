@@ -21,6 +21,8 @@ class SimplexPhase:
         self._context, self.master, self._relative_gap = context, master, relative_gap
         # The periods that have just got entries, and are yet to be solved with them.
         self._unseeded: list[int] = []
+        # What the allowance had paid for the relaxation when the first period got entries.
+        self.work_before_entries = 0.0
         # By period: the columns' values at which its matching last passed a screening.
         self._secure_values = [np.zeros(0) for _ in master.iterates]
 
@@ -33,11 +35,11 @@ class SimplexPhase:
                 # Chords are not worth polishing while entries may yet move the awards.
                 if is_curved and not self.has_entries():
                     master.solve(tuning.ROUGH_GAP, allowance)
-                    if self._add_entries():
+                    if self._add_entries(allowance):
                         continue
                     master.reopen(slice(None))
                 master.solve(self._relative_gap, allowance, polish=True)
-                if not self._add_entries():
+                if not self._add_entries(allowance):
                     return True
         except StepLimitError:
             return False
@@ -48,8 +50,11 @@ class SimplexPhase:
     def periods_near_optimum(self) -> int:
         """How many periods have entries, and little left to gain from more."""
         near = self.master.allowed_gap(tuning.NEAR_OPTIMUM_GAP)
+        is_solved = self.master.is_solved()
         solved = (
-            self.master.iterates[t] for t in self._periods_with_entries() if t not in self._unseeded
+            self.master.iterates[t]
+            for t in self._periods_with_entries()
+            if t not in self._unseeded or is_solved[t]
         )
         return sum(iterate.gap() <= near for iterate in solved)
 
@@ -68,10 +73,11 @@ class SimplexPhase:
         policies = (iterate.policy for iterate in self.master.iterates)
         return [t for t, policy in enumerate(policies) if isinstance(policy, GeneratedPolicy)]
 
-    def _add_entries(self) -> bool:
+    def _add_entries(self, allowance: Allowance) -> bool:
         """Give entries to each period whose matching is not secure; tell if there were any."""
         insecure = self._insecure_matchings()
         if insecure and not self.has_entries():
+            self.work_before_entries = allowance.spent_work
             # The pool may know only the limits that schedules come near. Those that swings pass
             # would otherwise be found at a first optimum, and its tail of rounds would be wasted.
             self._context.screen([self.master.iterates[insecure[0]]], swings=True)

@@ -162,7 +162,8 @@ class _Solve:
         # The last clearing has shown that the rounds reach the optimum of this market.
         has_succeeded = self._hints is not None and not self._hints.heuristic
         near = len(iterates) if has_succeeded else simplex.periods_near_optimum()
-        return a_period * (1 + tuning.WORK_EARNED_BY_A_PERIOD * near)
+        # Work on the relaxation says nothing of how soon the entries converge.
+        return simplex.work_before_entries + a_period * (1 + tuning.WORK_EARNED_BY_A_PERIOD * near)
 
     def _polished(self, master: TimeDecomposition) -> Solution:
         if any(len(period.curved) for period in self._horizon.periods):
