@@ -270,6 +270,42 @@ def test_a_rolling_market_resumes_admm(variant, calls, monkeypatch):
         assert_proven(study, clearing, 1e-4)
 
 
+@pytest.mark.parametrize("work", [0, 1], ids=["matching", "entries"])
+def test_a_warm_start_tries_gains_of_its_own_before_admm(work, calls, monkeypatch):
+    request = congested(0, {}, {}, calls)
+    request.options.relative_gap, request.market_id = 0.5, uuid.uuid4().hex
+    monkeypatch.setattr(tuning, "simplex_work", lambda *_: work)
+    clear(request)
+    assert not calls["admm"]
+
+    legs_before, heuristic = [], Bounds.primal_heuristic
+
+    def counted(*arguments):
+        legs_before.append(calls["admm"])
+        heuristic(*arguments)
+
+    monkeypatch.setattr(Bounds, "primal_heuristic", counted)
+    request.options.relative_gap = 1e-4
+    clearing = clear(request)
+    assert clearing.statistics.warm_start and calls["admm"] and legs_before[0] == 0
+    request.market_id = ""
+    assert_proven(request, clearing, 1e-4)
+
+
+def test_a_slow_relaxation_does_not_use_up_the_work_meant_for_entries(calls, monkeypatch):
+    request, add_entries = congested(0, {"periods": 3}, {}, calls), SimplexPhase._add_entries
+
+    def after_all_the_work(self, allowance):
+        if not self.has_entries():
+            allowance.spent_work = allowance.most_work
+        return add_entries(self, allowance)
+
+    monkeypatch.setattr(SimplexPhase, "_add_entries", after_all_the_work)
+    clearing = clear(request)
+    assert calls["simplex"] > 1 and not calls["admm"]
+    assert_proven(request, clearing)
+
+
 @pytest.mark.parametrize("phase", ["simplex", "admm"])
 def test_threads_change_nothing_beyond_the_gap(phase, calls, monkeypatch):
     request = congested(0, {"periods": 4}, {"relative_gap": 1e-4}, calls)
