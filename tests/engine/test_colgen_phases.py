@@ -8,6 +8,7 @@ import pytest
 
 from flexclear.v1.clearing_pb2 import STATUS_FEASIBLE, STATUS_OPTIMAL
 from flexclear_server.engine import clear
+from flexclear_server.engine.backends.program import StepLimitError
 from flexclear_server.engine.budget import OutOfTimeError
 from flexclear_server.engine.solve.colgen import tuning
 from flexclear_server.engine.solve.colgen.admm.period import PeriodSplitting
@@ -292,12 +293,15 @@ def test_a_warm_start_tries_gains_of_its_own_before_admm(work, calls, monkeypatc
     assert_proven(request, clearing, 1e-4)
 
 
-def test_a_slow_relaxation_does_not_use_up_the_work_meant_for_entries(calls, monkeypatch):
+@pytest.mark.parametrize("given_up", [0, 2])
+def test_a_slow_relaxation_does_not_use_up_the_work_meant_for_entries(given_up, calls, monkeypatch):
     request, add_entries = congested(0, {"periods": 3}, {}, calls), SimplexPhase._add_entries
 
     def after_all_the_work(self, allowance):
         if not self.has_entries():
             allowance.spent_work = allowance.most_work
+        if calls["simplex"] <= given_up:
+            raise StepLimitError
         return add_entries(self, allowance)
 
     monkeypatch.setattr(SimplexPhase, "_add_entries", after_all_the_work)

@@ -123,7 +123,7 @@ class _Solve:
         is_secured = not limited
         while not bounds.is_closed:
             simplex = self._simplex = self._simplex or self._start_simplex()
-            worth = self._simplex_work(simplex) if limited else math.inf
+            worth = self._simplex_work(simplex, allowance.spent_work) if limited else math.inf
             if allowance.spent_work >= worth:
                 if bounds.incumbent is None or not is_secured:
                     bounds.primal_heuristic(simplex.surrogates_mw())
@@ -151,7 +151,7 @@ class _Solve:
             return min(tuning.SPARE_FACTOR * self._bounds.last_seconds, left_seconds / 2)
         return tuning.LATE_SHARE * left_seconds
 
-    def _simplex_work(self, simplex: SimplexPhase) -> float:
+    def _simplex_work(self, simplex: SimplexPhase, spent_work: float) -> float:
         iterates = self._bounds.relaxation.iterates
         units, sides = iterates[0].view().shape
         limits = max(len(iterate.lines.limits) for iterate in iterates)
@@ -162,8 +162,10 @@ class _Solve:
         # The last clearing has shown that the rounds reach the optimum of this market.
         has_succeeded = self._hints is not None and not self._hints.heuristic
         near = len(iterates) if has_succeeded else simplex.periods_near_optimum()
-        # Work on the relaxation says nothing of how soon the entries converge.
-        return simplex.work_before_entries + a_period * (1 + tuning.WORK_EARNED_BY_A_PERIOD * near)
+        # Work on the relaxation says nothing of how soon the entries converge, so it is extra.
+        # Until it is done it doubles, so that a round which was given up gets further next time.
+        extra = simplex.work_before_entries if simplex.has_entries() else 2 * spent_work
+        return extra + a_period * (1 + tuning.WORK_EARNED_BY_A_PERIOD * near)
 
     def _polished(self, master: TimeDecomposition) -> Solution:
         if any(len(period.curved) for period in self._horizon.periods):
