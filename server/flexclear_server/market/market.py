@@ -155,6 +155,10 @@ class Market:
     def unit_island(self) -> Ints:
         return self.grid.network.island[self.units.bus]
 
+    def same_island(self) -> Bools:
+        """By unit and side. A unit can answer only the sides of its own island."""
+        return np.equal.outer(self.unit_island, self.sources.side_island)
+
     @cached_property
     def shortage_price(self) -> Floats:
         """By reserve product; NaN where its requirement may not be relaxed."""

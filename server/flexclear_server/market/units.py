@@ -10,6 +10,8 @@ from flexclear_server.market.curves import Bid
 
 # The two directions of a unit's reserve or ramp, as rows of an array.
 UP, DOWN = 0, 1
+# The sign of a change of output, by UP and DOWN.
+MOVE_SIGN = np.array([1.0, -1.0])
 # The two outputs of a store whose direction decides how much it loses, as rows of an array.
 LOWEST, SCHEDULED = 0, 1
 

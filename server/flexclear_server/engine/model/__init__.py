@@ -52,6 +52,8 @@ class Model:
     balance: Constraints = field(default_factory=dict)
     # By period and reserve product.
     requirement: Constraints = field(default_factory=dict)
+    # The rows that make an award the sum of its offer's or bid's blocks.
+    block_sums: list[Expression] = field(default_factory=list)
     # Each variable by which a limit may be passed, with its penalty price.
     relaxations: list[tuple[Expression, float]] = field(default_factory=list)
     _numbers: Iterator[int] = field(default_factory=count)

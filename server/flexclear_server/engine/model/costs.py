@@ -43,7 +43,7 @@ def total_cost(m: Model, curves: Iterable[tuple[Expression, Curve]]) -> Expressi
         mw, widths = blocks[t, i]
         return mw - pyo.quicksum(parts[t, i, b] for b in range(len(widths))) == mw.lb
 
-    m.constraints("block_sum", blocks, block_sum)
+    m.block_sums += m.constraints("block_sum", blocks, block_sum).values()
     # The curves are convex, so cheaper blocks fill first by themselves.
     terms += [blocks[t, i][1][b][1] * part for (t, i, b), part in parts.items()]
     return constant + pyo.quicksum(terms)

@@ -36,7 +36,7 @@ class PolicyModel:
 def surrogate_policy(m: Model) -> PolicyModel:
     """(10) Ĝ has an entry for each unit and side of one island."""
     market = m.market
-    together = market.unit_island[:, None] == market.sources.side_island
+    together = market.same_island()
     move = m.variables("move", 0, np.full((market.periods, 2, 1, 1), np.inf), together)
     redispatch_balance(m, move)
     if market.policy.fixed_gain:

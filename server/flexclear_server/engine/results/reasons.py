@@ -101,7 +101,7 @@ def _is_marginal(figures: Figures) -> Bools:
         figures.range_duals,
         figures.market.sources,
     )
-    available = market.unit_island[:, None] == sources.side_island
+    available = market.same_island()
     available &= market.units.online[t, :, None]
     if market.policy.fixed_gain:
         taking_part: Bools = available & (market.participation(t)[:, None] > 0)

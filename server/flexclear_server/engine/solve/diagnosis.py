@@ -23,7 +23,7 @@ from flexclear_server.market.security.limits import Limits
 from flexclear_server.market.units import Units
 
 # Shedding load would get round nearly any conflict, and so would explain none: it comes last.
-_BLAME = {
+_VIOLATION_WEIGHTS = {
     Violation.KIND_LINE_OVERLOAD: 1.0,
     Violation.KIND_DC_LINK_OVERLOAD: 1.05,
     Violation.KIND_RAMP: 1.1,
@@ -35,9 +35,9 @@ _BLAME = {
     Violation.KIND_OVER_GENERATION: 1e3,
 }
 # For limits that the request itself allows to be relaxed.
-_NO_BLAME = 1e-5
+_LEAST_WEIGHT = 1e-5
 # In a range search, a MW of a zone's band comes before this many MW of the VERs' ranges.
-_BAND_BLAME = 1e4
+_BAND_WEIGHT = 1e4
 _GAP, _MIP_GAP = 1e-4, 1e-2
 
 
@@ -56,9 +56,11 @@ def diagnose(market: Market, budget: Budget, memory_bytes: int, *, commit_units:
         market,
         products=replace(
             market.products,
-            shortage_price=np.where(np.isnan(market.products.shortage_price), np.nan, _NO_BLAME),
+            shortage_price=np.where(
+                np.isnan(market.products.shortage_price), np.nan, _LEAST_WEIGHT
+            ),
         ),
-        penalties=_BLAME | dict.fromkeys(market.penalties, _NO_BLAME),
+        penalties=_VIOLATION_WEIGHTS | dict.fromkeys(market.penalties, _LEAST_WEIGHT),
         mode=Mode.CO_OPTIMIZE if market.trades_ranges else Mode.DISPATCH_ONLY,
     )
 
@@ -79,7 +81,7 @@ def diagnose(market: Market, budget: Budget, memory_bytes: int, *, commit_units:
 
 def diagnose_bands(market: Market, fixed: Awards, budget: Budget) -> Diagnosis:
     """How much of the load zones' bands no policy can cover around a dispatch."""
-    elastic = replace(market, penalties={Violation.KIND_UNCOVERED_LOAD_BAND: _BAND_BLAME})
+    elastic = replace(market, penalties={Violation.KIND_UNCOVERED_LOAD_BAND: _BAND_WEIGHT})
     build = partial(builders.range_search, fixed=fixed)
     budget.announce("looking for the conflict")
     with budget.provisional(), suppress(OutOfTimeError, SolverError, InfeasibleError):

@@ -37,6 +37,8 @@ class Problem:
         self.balance = compiled.rows(model.balance, periods, market.grid.network.island_count)
         self.requirement = compiled.rows(model.requirement, *market.products.required_mw.shape)
         self.has_ranges, self.is_dispatch_fixed = model.has_ranges, not model.balance
+        # Fixed participation leaves no gains to choose, and neither does a market without ranges.
+        self.chooses_gains = self.has_ranges and not market.policy.fixed_gain
         self._incidence = sp.csc_array(sp.hstack(market.incidence))
         self._injecting: dict[int, tuple[Ints, sp.csc_array]] = {}
 
@@ -60,10 +62,10 @@ class Problem:
         columns = np.concatenate([columns, self.member_range[period]])
         return columns, np.hstack([limits.factors @ incidence, beyond])
 
-    def room_mw(self, period: int, limits: LineLimits, margin_mw: float = 0.0) -> Floats:
+    def room_mw(self, period: int, limits: LineLimits) -> Floats:
         """What each limit leaves for the flows that variables cause."""
         firm_mw = limits.loop_flow_mw + limits.factors @ self.market.firm_injection_mw(period)
-        room_mw: Floats = limits.limit_mw(self.market.grid, period) + margin_mw - firm_mw
+        room_mw: Floats = limits.limit_mw(self.market.grid, period) - firm_mw
         if self.is_dispatch_fixed:
             # A dispatch that has passed the security check may pass a limit by rounding.
             columns, incidence = self.injecting(period)

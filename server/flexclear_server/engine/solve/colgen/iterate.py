@@ -13,9 +13,9 @@ from flexclear_server.engine.solve.colgen.lines import HeldLimits, LimitPool, Li
 from flexclear_server.engine.solve.colgen.master import Block, MasterLP, places_of
 from flexclear_server.engine.solve.colgen.period import PeriodData
 from flexclear_server.engine.solve.colgen.policies.formulation import (
+    MasterIndices,
     PeriodView,
     PolicyFormulation,
-    Ports,
 )
 from flexclear_server.engine.solve.line_limits import VIOLATED_MW, LineLimits
 from flexclear_server.engine.solve.problem import pick
@@ -90,19 +90,19 @@ class Iterate:
 
     def write(self, lp: MasterLP, slack_price: float) -> Ints:
         """Returns the places of the market's columns."""
-        ports = self.write_market(lp, slack_price)
-        self.chords.write(lp, ports.columns)
-        self.policy.write(lp, ports, self.view())
-        return ports.columns
+        indices = self.write_market(lp, slack_price)
+        self.chords.write(lp, indices.columns)
+        self.policy.write(lp, indices, self.view())
+        return indices.columns
 
-    def write_market(self, lp: MasterLP, slack_price: float) -> Ports:
+    def write_market(self, lp: MasterLP, slack_price: float) -> MasterIndices:
         """All but the chords and the policy."""
         period, own, matrix = self.period, self.period.own_rows, self.period.own_matrix
         columns = lp.columns(self.columns, period.cost, period.lower, period.upper)
         rows = lp.rows(self.rows, period.row_lower[own], period.row_upper[own], only=own)
         lp.put(rows[matrix.row], columns[matrix.col], matrix.data)
         limits = self.lines.write(lp, columns, slack_price, self.policy.margin_mw)
-        return Ports(columns, limits, slack_price)
+        return MasterIndices(columns, limits, slack_price)
 
     def view(self) -> PeriodView:
         return PeriodView(self.period, self.columns, self.lines.terms, self.lines.prices)

@@ -86,7 +86,7 @@ class _Solve:
         if self._hints is None:
             self._seed_relaxation()
         bounds.solve_relaxation(max(self._relative_gap, tuning.ROUGH_GAP))
-        if not problem.has_ranges or problem.market.policy.fixed_gain:
+        if not problem.chooses_gains:
             # There is no policy to choose, so this master LP has left nothing out but chords.
             return self._polished(bounds.relaxation)
 

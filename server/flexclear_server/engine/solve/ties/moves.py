@@ -15,9 +15,9 @@ from flexclear_server.engine.solve.solution import PeriodPrices
 from flexclear_server.engine.solve.ties.effort import affords_exact_policy
 from flexclear_server.engine.solve.ties.face import PRICE_TOLERANCE, Face
 from flexclear_server.engine.solve.ties.lines import Lines
-from flexclear_server.engine.solve.ties.patterns import SIGNS, Patterns
+from flexclear_server.engine.solve.ties.patterns import Patterns
 from flexclear_server.engine.solve.ties.rules import MeritOrder
-from flexclear_server.market.units import DOWN, UP
+from flexclear_server.market.units import DOWN, MOVE_SIGN, UP
 
 # So few candidates are cheaper to write at once than to search.
 _FEW_ENTRIES = 2_500
@@ -44,10 +44,11 @@ class Moves:
         # The policy in hand, which keeps every limit.
         self.surrogate_mw = surrogate_mw
         self._merit: MeritOrder | None = None
-        self._is_chosen = problem.has_ranges and not market.policy.fixed_gain
-        is_exact = self._is_chosen and affords_exact_policy(market)
+        is_exact = problem.chooses_gains and affords_exact_policy(market)
         self._unpooled_form = Form.EXACT if is_exact else Form.MIXED
-        can_pool = self._is_chosen and not len(limits) and not (is_exact and market.policy.lifted)
+        can_pool = (
+            problem.chooses_gains and not len(limits) and not (is_exact and market.policy.lifted)
+        )
         self._write(Form.POOLED if can_pool else self._unpooled_form, limits)
 
     @property
@@ -56,7 +57,7 @@ class Moves:
 
     @property
     def is_approximate(self) -> bool:
-        return self._is_chosen and self.form is Form.MIXED
+        return self._problem.chooses_gains and self.form is Form.MIXED
 
     def reported_duals_suffice(self, prices: PeriodPrices) -> bool:
         """A solution has no duals for the rows that lifting and the cap on gains add."""
@@ -71,7 +72,7 @@ class Moves:
             np.maximum.at(price, self._pool, prices.range)
             is_underpriced = price[self._pool] - prices.range > PRICE_TOLERANCE
             face.hold_columns(self._problem.range[self._t, is_underpriced])
-            duals[self._side_rows] = SIGNS[self._answer] * price
+            duals[self._side_rows] = MOVE_SIGN[self._answer] * price
             duals[self._reserve_rows] = -prices.reserve
         self.lines.enter_duals(duals, prices)
         face.hold_priced([self._t], duals, PRICE_TOLERANCE, policy_only=True)
@@ -206,9 +207,9 @@ class Moves:
 
     def _add_policy_in_hand(self) -> None:
         market, face, t = self._market, self._face, self._t
-        range_mw, sign = face.value[self._problem.range[t]], SIGNS[self._answer]
+        range_mw, sign = face.value[self._problem.range[t]], MOVE_SIGN[self._answer]
         if market.policy.fixed_gain:
-            together = market.unit_island[:, None] == market.sources.side_island
+            together = market.same_island()
             self._add_gains(
                 sp.csc_array(market.participation(t)[:, None] * together * sign), range_mw
             )
@@ -246,7 +247,7 @@ class Moves:
         market, face, t = self._market, self._face, self._t
         self._waiting[direction, unit, side] = False
         columns = face.add_columns(t, np.zeros(len(side)) if mw is None else mw)
-        self._add(Patterns(columns, side, np.arange(len(side)), unit, SIGNS[direction]))
+        self._add(Patterns(columns, side, np.arange(len(side)), unit, MOVE_SIGN[direction]))
         # In the other forms, no gain is above both 1 and the largest in hand.
         if self.form is Form.EXACT and market.max_gain is not None:
             rows, ranges = face.add_rows(np.zeros(len(side))), self._problem.range[t, side]
@@ -293,7 +294,7 @@ class Moves:
         """The units with an entry waiting, and the reduced costs of their entries."""
         units = np.flatnonzero(self._waiting.any(axis=(0, 2)))
         by_unit = -duals[self._reserve_rows[:, units]]
-        by_side = -np.multiply.outer(SIGNS, duals[self._side_rows])
+        by_side = -np.multiply.outer(MOVE_SIGN, duals[self._side_rows])
         if self._merit is not None:
             by_unit += self._merit.price[:, units]
             by_side += self._merit.counter_price * ~self._answers()[:, 0]

@@ -7,9 +7,6 @@ import numpy as np
 from flexclear_server.arrays import Floats, Ints
 from flexclear_server.market.units import DOWN, UP
 
-# The sign of a move, by UP and DOWN.
-SIGNS = np.array([1.0, -1.0])
-
 
 @dataclass(frozen=True)
 class Patterns:

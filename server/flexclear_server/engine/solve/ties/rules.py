@@ -160,7 +160,7 @@ def _tied_offers_mw(problem: Problem, face: Face, columns: Ints) -> tuple[Floats
     """Where the tied part of each award's curve begins and ends: its blocks that are not held."""
     program = problem.compiled.program
     low_mw, high_mw = program.lower.copy(), program.upper.copy()
-    if len(rows := _block_rows(problem)):
+    if rows := [problem.compiled.row(each) for each in problem.compiled.model.block_sums]:
         sums = program.matrix.tocsr()[rows].tocoo()
         owner, is_block = sums.col[sums.data > 0], sums.data < 0
         row, block = sums.row[is_block], sums.col[is_block]
@@ -170,10 +170,3 @@ def _tied_offers_mw(problem: Problem, face: Face, columns: Ints) -> tuple[Floats
             room_mw = (ends_mw[block] - face.value[block]) * is_tied
             ends_mw[owner] = face.value[owner] + np.bincount(row, room_mw, len(rows))
     return pick(low_mw, columns), pick(high_mw, columns)
-
-
-def _block_rows(problem: Problem) -> Ints:
-    """The rows of `costs.total_cost` that make an award the sum of its blocks."""
-    families = problem.compiled.model.pyomo.component_map()
-    sums = (family for name, family in families.items() if name.startswith("block_sum"))
-    return np.array([problem.compiled.row(row) for each in sums for row in each.values()], np.intp)

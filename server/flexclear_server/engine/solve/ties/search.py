@@ -58,13 +58,12 @@ class Search:
 
     def run(self) -> None:
         problem = self._problem
-        is_policy_chosen = problem.has_ranges and not problem.market.policy.fixed_gain
         is_large = not affords_exact_policy(problem.market)
         kept = _KEPT_IN_A_LARGE_MARKET if is_large else _KEPT_FOR_MERIT_ORDER
-        with self._effort.keeping(kept * is_policy_chosen):
+        with self._effort.keeping(kept * problem.chooses_gains):
             for rule in award_rules(problem, self._face):
                 self._apply(rule)
-        if is_policy_chosen:
+        if problem.chooses_gains:
             self._settle_awards()
             self._share_reserve(self._follow_merit_order())
 

@@ -52,7 +52,7 @@ def _fitted_range_prices(
     """
     sign, worth = view.market.sources.side_sign, view.rise_worth(range_price, effect_price)
     if view.market.grid.network.island_count > 1:
-        worth[view.market.unit_island[:, None] != view.market.sources.side_island] = np.nan
+        worth[~view.market.same_island()] = np.nan
     # The most and the least that may be added to a side's worth.
     most = np.fmin.reduce(reserve_price[UP, :, None] - worth, initial=np.inf)
     least = np.fmax.reduce(-reserve_price[DOWN, :, None] - worth, initial=-np.inf)

@@ -11,6 +11,7 @@ from flexclear_server.engine.solve.colgen import tuning
 from flexclear_server.engine.solve.colgen.iterate import Iterate
 from flexclear_server.engine.solve.colgen.lines import limit_keys
 from flexclear_server.engine.solve.colgen.master import Block, MasterLP
+from flexclear_server.market.units import MOVE_SIGN
 
 
 class Structure:
@@ -29,7 +30,7 @@ class Structure:
     def __init__(self, relaxation: Iterate, slack_price: float) -> None:
         period, terms, view = relaxation.period, relaxation.lines.terms, relaxation.view()
         market, sources, lp = period.market, period.market.sources, MasterLP()
-        ports = relaxation.write_market(lp, slack_price)
+        indices = relaxation.write_market(lp, slack_price)
         islands = np.unique(sources.island)
         can_answer = (view.reserve_cap_mw > 0) & np.isin(market.unit_island, islands)
         direction, unit = np.nonzero(can_answer)
@@ -39,7 +40,7 @@ class Structure:
         quadratic = np.pad(period.quadratic, (0, len(program.cost) - len(period.cost)))
         self.program = replace(program, quadratic=quadratic)
         self.values, self.duals = lp.last_solution()
-        self.view, self.period, self.limit_rows = view, period, ports.limits
+        self.view, self.period, self.limit_rows = view, period, indices.limits
         self.can_answer, self.reserve_rows = can_answer, reserve_rows
 
         self.sides_a_group = height = 2 if market.policy.lifted else 1
@@ -57,7 +58,7 @@ class Structure:
 
         # Under the lifted policy a move serves one side or both, and a π serves both.
         serves = np.array([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]]) if height == 2 else np.ones((1, 1))
-        targets, sign = serves.shape[1], 1.0 - 2 * direction
+        targets, sign = serves.shape[1], MOVE_SIGN[direction]
         moves = np.vstack([islands[:, None] == market.unit_island, terms.at_units])[:, unit] * sign
         effects = np.eye(len(moves))[:, len(islands) :]
         self.pattern: Floats = np.hstack(
@@ -67,7 +68,7 @@ class Structure:
                 np.kron(np.eye(height), effects),
             ]
         )
-        linked_rows = np.r_[np.tile(reserve_rows, targets), ports.limits]
+        linked_rows = np.r_[np.tile(reserve_rows, targets), indices.limits]
         self.linking = sp.csr_array(
             (np.ones(len(linked_rows)), (np.arange(len(linked_rows)), linked_rows)),
             (self.pattern.shape[1], len(program.row_lower)),
@@ -96,7 +97,7 @@ class Structure:
         by_resource = entries.T * self.size
         surrogate_mw = np.hstack([to_entries @ by_resource for to_entries in self._to_entries])
         # Units elsewhere may move against each other, which serves nothing.
-        surrogate_mw *= market.unit_island[:, None] == market.sources.side_island
+        surrogate_mw *= market.same_island()
         return sp.csr_array(surrogate_mw)
 
     def _first_steps(

@@ -19,6 +19,7 @@ from flexclear_server.engine.solve.colgen.iterate import Iterate
 from flexclear_server.engine.solve.colgen.master import MasterLP
 from flexclear_server.engine.solve.colgen.policies.formulation import PeriodView
 from flexclear_server.engine.solve.colgen.policies.rows import PolicyRows, RowPlaces
+from flexclear_server.market.units import MOVE_SIGN
 
 _log = logging.getLogger("flexclear.engine")
 # By target and side: a source's fall, its rise and, under the lifted policy, both at once.
@@ -110,14 +111,14 @@ class _CentralPeriod:
         rows.effect.dual = -prices.effect.ravel()
 
         lp = MasterLP()
-        ports = iterate.write_market(lp, slack_price)
-        self._rows = rows.write(lp, ports, view)
+        indices = iterate.write_market(lp, slack_price)
+        self._rows = rows.write(lp, indices, view)
         self._values, self._duals = lp.last_solution()
         program = lp.program()
         quadratic = np.pad(period.quadratic, (0, len(program.cost) - len(period.cost)))
         self._grid = _entry_grid(view, self._rows, reserves)
         balance = np.searchsorted(period.own_rows, period.balance[period.balance != ABSENT])
-        linking_rows = np.r_[balance, ports.limits]
+        linking_rows = np.r_[balance, indices.limits]
         self.path = Path(replace(program, quadratic=quadratic), self._grid, linking_rows)
 
     def start(self, gap: float) -> Point:
@@ -159,7 +160,7 @@ def _entry_grid(view: PeriodView, rows: RowPlaces, reserves: Bools) -> EntryGrid
     return EntryGrid(
         reserve_rows=rows.reserve[reserves],
         source_rows=np.vstack([rows.balance, rows.effect]).reshape(-1, 2, count).transpose(2, 1, 0),
-        sign=1.0 - 2 * direction,
+        sign=MOVE_SIGN[direction],
         at_reserve=view.terms.at_units[:, unit],
         at_source=view.terms.at_sides[:, :count],
         serves=serves,

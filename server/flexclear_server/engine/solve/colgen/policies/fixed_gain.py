@@ -15,10 +15,10 @@ from flexclear_server.engine.solve.colgen import tuning
 from flexclear_server.engine.solve.colgen.master import Block, MasterLP
 from flexclear_server.engine.solve.colgen.period import PeriodData
 from flexclear_server.engine.solve.colgen.policies.formulation import (
+    MasterIndices,
     PeriodView,
     PolicyFormulation,
     PolicyPrices,
-    Ports,
 )
 from flexclear_server.engine.solve.colgen.policies.relaxation import pools
 from flexclear_server.market.market import Market
@@ -76,8 +76,8 @@ class FixedGain(PolicyFormulation):
         self._total_rows = Block(AT_LOWER, gain.shape[1])
         self._reserve_rows = Block(BASIC, 2 * gain.shape[0])
 
-    def write(self, lp: MasterLP, ports: Ports, view: PeriodView) -> None:
-        ranges, is_open = ports.columns[view.period.range], abs(self._gain).sum(axis=0) > 0
+    def write(self, lp: MasterLP, indices: MasterIndices, view: PeriodView) -> None:
+        ranges, is_open = indices.columns[view.period.range], abs(self._gain).sum(axis=0) > 0
         totals = lp.columns(self._totals, upper=np.where(is_open, np.inf, 0))
         total_rows = lp.rows(self._total_rows, lower=0)
         lp.put(total_rows, totals, 1)
@@ -85,8 +85,8 @@ class FixedGain(PolicyFormulation):
         reserve_rows, gains = lp.rows(self._reserve_rows).reshape(2, -1), self._gain.tocoo()
         direction = np.where(gains.data > 0, UP, DOWN)
         lp.put(reserve_rows[direction, gains.row], totals[gains.col], abs(gains.data))
-        lp.put(reserve_rows, ports.columns[view.period.reserve], -1)
-        lp.put(ports.limits[:, None], ranges, np.maximum(self._effects(view), 0))
+        lp.put(reserve_rows, indices.columns[view.period.reserve], -1)
+        lp.put(indices.limits[:, None], ranges, np.maximum(self._effects(view), 0))
 
     def surrogate_mw(self, view: PeriodView) -> sp.csr_array:
         return sp.csr_array(self._gain[:, self._column] * view.range_mw)
@@ -137,16 +137,16 @@ class FixedGainLifted(PolicyFormulation):
         self._share_rows = Block(AT_LOWER, len(range_mw))
         self._reserve_rows = Block(BASIC, 2 * gain.shape[0])
 
-    def write(self, lp: MasterLP, ports: Ports, view: PeriodView) -> None:
+    def write(self, lp: MasterLP, indices: MasterIndices, view: PeriodView) -> None:
         sizes = lp.columns(self._sizes)
         share_rows = lp.rows(self._share_rows, lower=0, upper=np.inf)
         lp.put(share_rows, np.tile(sizes, 2), self._share)
-        lp.put(share_rows, ports.columns[view.period.range], -1)
+        lp.put(share_rows, indices.columns[view.period.range], -1)
         reserve_rows = lp.rows(self._reserve_rows).reshape(2, -1)
         moves = self._gain.toarray() * self._share
         lp.put(reserve_rows[:, :, None], sizes, [_larger(moves), _larger(-moves)])
-        lp.put(reserve_rows, ports.columns[view.period.reserve], -1)
-        lp.put(ports.limits[:, None], sizes, _larger(self._effects(view)))
+        lp.put(reserve_rows, indices.columns[view.period.reserve], -1)
+        lp.put(indices.limits[:, None], sizes, _larger(self._effects(view)))
 
     def surrogate_mw(self, view: PeriodView) -> sp.csr_array:
         return sp.csr_array(self._gain * view.range_mw)

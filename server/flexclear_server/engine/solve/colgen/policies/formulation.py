@@ -16,7 +16,7 @@ from flexclear_server.market.market import Market
 
 
 @dataclass(frozen=True)
-class Ports:
+class MasterIndices:
     """The places in a master LP of one period's market columns and of its line limits' rows."""
 
     columns: Ints
@@ -69,7 +69,7 @@ class PeriodView:
         by_side = at_source - market.sources.side_sign * range_price
         worth: Floats = by_side - terms.at_units.T @ effect_price
         if market.grid.network.island_count > 1:
-            worth *= market.unit_island[:, None] == market.sources.side_island
+            worth *= market.same_island()
         return worth
 
 
@@ -98,7 +98,7 @@ class PolicyFormulation:
         """A start for a like period."""
         return deepcopy(self)
 
-    def write(self, lp: MasterLP, ports: Ports, view: PeriodView) -> None:
+    def write(self, lp: MasterLP, indices: MasterIndices, view: PeriodView) -> None:
         """Add the formulation's columns and rows."""
 
     def surrogate_mw(self, view: PeriodView) -> sp.csr_array:

@@ -9,16 +9,15 @@ from flexclear_server.engine.backends.program import AT_LOWER, AT_UPPER, BASIC
 from flexclear_server.engine.solve.colgen import tuning
 from flexclear_server.engine.solve.colgen.master import Block, MasterLP, places_of
 from flexclear_server.engine.solve.colgen.policies.formulation import (
+    MasterIndices,
     PeriodView,
     PolicyFormulation,
     PolicyPrices,
-    Ports,
 )
 from flexclear_server.engine.solve.colgen.policies.relaxation import Matching
 from flexclear_server.engine.solve.colgen.policies.rows import PolicyRows
+from flexclear_server.market.units import MOVE_SIGN
 
-# σ, by UP and DOWN.
-_SIGN = np.array([1.0, -1.0])
 # $/MWh that an entry must save to be added, and MW by which it must pass its cap to get a row.
 # Both lie just above the solver's own tolerances.
 _WORTH_ADDING, _PASSED_MW = 5e-7, 2e-7
@@ -50,11 +49,11 @@ class GeneratedPolicy(PolicyFormulation):
         self._capped: Ints = np.zeros(0, np.intp)
         self._cap_rows = Block(BASIC)
 
-    def write(self, lp: MasterLP, ports: Ports, view: PeriodView) -> None:
-        rows, sign = self._rows.write(lp, ports, view), view.market.sources.side_sign
+    def write(self, lp: MasterLP, indices: MasterIndices, view: PeriodView) -> None:
+        rows, sign = self._rows.write(lp, indices, view), view.market.sources.side_sign
         moves, (entry, side) = lp.columns(self._moves), self._served()
         lp.put(rows.reserve[self._direction, self._unit], moves, 1)
-        lp.put(rows.balance[side], moves[entry], -sign[side] * _SIGN[self._direction[entry]])
+        lp.put(rows.balance[side], moves[entry], -sign[side] * MOVE_SIGN[self._direction[entry]])
         lp.put(rows.effect[:, side], moves[entry], self._effects(view, entry, side))
         if len(self._capped) and (max_gain := view.market.max_gain):
             cap_rows, cap = (
@@ -63,12 +62,12 @@ class GeneratedPolicy(PolicyFormulation):
             )
             lp.put(cap_rows[cap[cap != ABSENT]], moves[entry[cap != ABSENT]], 1)
             lp.put(
-                cap_rows, ports.columns[view.period.range[self._capped % self._sides]], -max_gain
+                cap_rows, indices.columns[view.period.range[self._capped % self._sides]], -max_gain
             )
 
     def surrogate_mw(self, view: PeriodView) -> sp.csr_array:
         entry, side = self._served()
-        mw = (_SIGN[self._direction] * self._moves.value)[entry]
+        mw = (MOVE_SIGN[self._direction] * self._moves.value)[entry]
         used = mw != 0
         return sp.csr_array((mw[used], (self._unit[entry][used], side[used])), view.shape)
 
@@ -165,5 +164,5 @@ class GeneratedPolicy(PolicyFormulation):
         """On each limit, per MW of each of these pairs."""
         effects: Floats = view.terms.at_units[:, self._unit[entry]] - view.terms.at_sides[:, side]
         effects[abs(effects) < _NOISE] = 0
-        effects *= _SIGN[self._direction[entry]]
+        effects *= MOVE_SIGN[self._direction[entry]]
         return effects

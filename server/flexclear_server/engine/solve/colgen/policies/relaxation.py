@@ -9,10 +9,10 @@ from flexclear_server.arrays import Bools, Floats, Ints
 from flexclear_server.engine.backends.program import AT_LOWER, BASIC
 from flexclear_server.engine.solve.colgen.master import Block, MasterLP
 from flexclear_server.engine.solve.colgen.policies.formulation import (
+    MasterIndices,
     PeriodView,
     PolicyFormulation,
     PolicyPrices,
-    Ports,
 )
 from flexclear_server.market.market import Market
 from flexclear_server.market.units import DOWN, UP
@@ -50,10 +50,10 @@ class AggregateReserveRelaxation(PolicyFormulation):
     def without_cuts(self, market: Market) -> "AggregateReserveRelaxation":
         return AggregateReserveRelaxation(market, self._rows.rearranged(np.arange(len(self._rows))))
 
-    def write(self, lp: MasterLP, ports: Ports, view: PeriodView) -> None:
+    def write(self, lp: MasterLP, indices: MasterIndices, view: PeriodView) -> None:
         rows = lp.rows(self._rows)
-        lp.put(rows[self._side_pool], ports.columns[view.period.range], 1)
-        lp.put(rows[self._reserve_pool], ports.columns[view.period.reserve], -1)
+        lp.put(rows[self._side_pool], indices.columns[view.period.range], 1)
+        lp.put(rows[self._reserve_pool], indices.columns[view.period.reserve], -1)
 
     def surrogate_mw(self, view: PeriodView) -> sp.csr_array:
         pairs = self.matching(view)
@@ -162,15 +162,15 @@ class BendersRelaxation(AggregateReserveRelaxation):
         self._cut_rows.keep(binding)
         self._cut_rows.append(len(range_prices))
 
-    def write(self, lp: MasterLP, ports: Ports, view: PeriodView) -> None:
-        super().write(lp, ports, view)
+    def write(self, lp: MasterLP, indices: MasterIndices, view: PeriodView) -> None:
+        super().write(lp, indices, view)
         if not self._cuts:
             return
         swings = lp.columns(self._swings)
-        lp.put(ports.limits, swings, 1)
+        lp.put(indices.limits, swings, 1)
         for row, cut in zip(lp.rows(self._cut_rows), self._cuts, strict=True):
-            lp.put(row, ports.columns[view.period.range], cut.range_price(view))
-            lp.put(row, ports.columns[view.period.reserve], -cut.reserve)
+            lp.put(row, indices.columns[view.period.range], cut.range_price(view))
+            lp.put(row, indices.columns[view.period.reserve], -cut.reserve)
             lp.put(row, swings, -cut.line)
 
     def prices(self, view: PeriodView) -> PolicyPrices:

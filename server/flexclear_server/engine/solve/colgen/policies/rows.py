@@ -7,7 +7,7 @@ import numpy as np
 from flexclear_server.arrays import Bools, Floats, Ints
 from flexclear_server.engine.backends.program import AT_LOWER, AT_UPPER, BASIC
 from flexclear_server.engine.solve.colgen.master import Block, MasterLP
-from flexclear_server.engine.solve.colgen.policies.formulation import PeriodView, Ports
+from flexclear_server.engine.solve.colgen.policies.formulation import MasterIndices, PeriodView
 
 
 @dataclass(frozen=True)
@@ -45,16 +45,16 @@ class PolicyRows:
     def effect_price(self) -> Floats:
         return -self.effect.dual.reshape(-1, self._sides)
 
-    def write(self, lp: MasterLP, ports: Ports, view: PeriodView) -> RowPlaces:
+    def write(self, lp: MasterLP, indices: MasterIndices, view: PeriodView) -> RowPlaces:
         reserve = lp.rows(self.reserve).reshape(2, -1)
-        lp.put(reserve, ports.columns[view.period.reserve], -1)
+        lp.put(reserve, indices.columns[view.period.reserve], -1)
         balance = lp.rows(self.balance, lower=0)
-        lp.put(balance, ports.columns[view.period.range], -1)
-        lp.put(balance, lp.columns(self.uncovered, ports.slack_price), 1)
+        lp.put(balance, indices.columns[view.period.range], -1)
+        lp.put(balance, lp.columns(self.uncovered, indices.slack_price), 1)
         pi = lp.columns(self._pi).reshape(-1, self._pi_count)
         effect = lp.rows(self.effect).reshape(-1, self._sides)
         lp.put(effect, pi[:, self._pi_of_side], -1)
-        lp.put(ports.limits[:, None], pi, 1)
+        lp.put(indices.limits[:, None], pi, 1)
         return RowPlaces(reserve, balance, effect)
 
     def append_limits(self, count: int) -> None:
