@@ -13,6 +13,7 @@ from flexclear._explain.sources import (
     ver_bands,
 )
 from flexclear._explain.words import NEGLIGIBLE, amount, counted, first_of, listed
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.v1.case_pb2 import Case
 from flexclear.v1.clearing_pb2 import Clearing, Period, RangeLimit
 from flexclear.v1.options_pb2 import Options
@@ -90,7 +91,7 @@ def _market(request: ClearRequest) -> Iterator[str]:
     what = _MODES.get(options.mode, "Energy and flexibility are cleared together")
     if has_ranges:
         what += f", under {_POLICIES.get(options.policy, 'the surrogate policy')},"
-    minutes = case.interval_minutes or 60
+    minutes = interval_minutes_of(case)
     when = f"{counted(case.periods or 1, 'period')} of {minutes:g} minutes"
     if case.HasField("start_time"):
         when += f" from {case.start_time.ToDatetime():%Y-%m-%d %H:%M} UTC"
@@ -212,7 +213,7 @@ def _curtailed(case: Case, periods: Sequence[Period], level: str) -> str:
 def _summed(case: Case, mw: float) -> str:
     """MW added up over the horizon, which for several periods is told as energy."""
     if case.periods > 1:
-        return amount(mw * (case.interval_minutes or 60) / 60, "MWh")
+        return amount(mw * interval_minutes_of(case) / 60, "MWh")
     return amount(mw, "MW")
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 from google.protobuf.descriptor import FieldDescriptor
 
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.formats._cells import in_utc, key, to_id, to_time, to_truth
 from flexclear.formats._imported import Log, quoted
 from flexclear.formats._layout import Field
@@ -110,7 +111,7 @@ def _at_period_starts(series: "pd.Series[Any]", case: Case, log: Log) -> "pd.Ser
     if not case.HasField("start_time"):
         case.start_time.FromDatetime(series.index[0])
     start = pd.Timestamp(case.start_time.ToDatetime(), tz="UTC")
-    step = pd.Timedelta(minutes=case.interval_minutes or 60)
+    step = pd.Timedelta(minutes=interval_minutes_of(case))
     periods = case.periods or max((series.index[-1] - start) // step + 1, 1)
     starts = pd.date_range(start, periods=periods, freq=step)
     if len(missing := starts.difference(pd.DatetimeIndex(series.dropna().index))):

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, MutableSequence, Sequence
 from typing import Any
 
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.formats._imported import Log
 from flexclear.v1.bids_pb2 import Curve
 from flexclear.v1.case_pb2 import Case, DcLink
@@ -44,7 +45,7 @@ def bound_infinite_limits(request: ClearRequest, log: Log) -> None:
         return
     for store in case.storage:
         if max(store.max_charge_mw, store.max_discharge_mw) >= UNLIMITED_MW:
-            hours = (case.interval_minutes or 60) / 60
+            hours = interval_minutes_of(case) / 60
             finite_mw += store.max_mwh / hours / (store.charge_efficiency or 1)
     traders = _traders(case)
     if traders:

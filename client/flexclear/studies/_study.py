@@ -11,6 +11,7 @@ import pandas as pd
 from flexclear._client import Client
 from flexclear._errors import ServiceError
 from flexclear._policy import Floats, Redispatch
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.faults import Fault, InvalidInputError
 from flexclear.studies._costs import reserve_cost_per_hour, scheduled_cost_per_hour
 from flexclear.studies._running import OnProgress, Runner
@@ -99,7 +100,7 @@ def run_study(
 
 
 def period_hours(request: ClearRequest) -> float:
-    return (request.case.interval_minutes or 60) / 60
+    return interval_minutes_of(request.case) / 60
 
 
 def total_range_mw(period: Period, figure: str) -> float:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.v1.case_pb2 import Case
 from flexclear.v1.options_pb2 import Options
 from flexclear.v1.request_pb2 import ClearRequest
@@ -29,7 +30,7 @@ PENALTY_KINDS = {
 
 def read_market(request: ClearRequest, grid: Grid) -> Market:
     case, options, bids = request.case, request.options, BidsById(request.bids)
-    periods, interval_minutes = case.periods or 1, case.interval_minutes or 60
+    periods, interval_minutes = case.periods or 1, interval_minutes_of(case)
     response_minutes, buses = case.response_minutes or interval_minutes, positions(grid.bus_ids)
     units = read_units(case, periods, interval_minutes, buses, bids)
     vers, loads = _vers(case, periods, buses, bids), _loads(case, periods, buses, bids)

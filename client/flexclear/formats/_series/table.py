@@ -7,6 +7,7 @@ from datetime import timedelta
 
 import numpy as np
 
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.formats._cells import key
 from flexclear.formats._imported import Log, quoted
 from flexclear.formats._options import TableSource
@@ -55,7 +56,7 @@ class SeriesTable:
         self.is_wide = bool(by_id)
         self.items = {item.id: item for item in self._items(by_id)}
         log.check()
-        self.clock = self._clock(timedelta(minutes=case.interval_minutes or 60))
+        self.clock = self._clock(timedelta(minutes=interval_minutes_of(case)))
 
     @staticmethod
     def open(source: TableSource, expected: Expected, log: Log) -> Sheet:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.studies._costs import in_period
 from flexclear.studies._replay.journal import State
 from flexclear.studies._replay.power_flow import Floats, optional
@@ -33,7 +34,7 @@ class Switching:
 
     def apply(self, case: Case, index: int) -> None:
         """Switches units off, and brings those that will stop down to their shutdown limits."""
-        minutes = case.interval_minutes or 60
+        minutes = interval_minutes_of(case)
         for unit in case.generators:
             if self._is_switched_off(unit.id, index) and unit.HasField("commitment"):
                 unit.online[:] = [False]

@@ -6,6 +6,7 @@ from copy import deepcopy
 from statistics import fmean
 from typing import Any
 
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.studies._policies import under_policy
 from flexclear.studies._replay.timeline import Timeline, varying_series
 from flexclear.studies._running import Runner
@@ -66,7 +67,7 @@ def _merge_periods(request: ClearRequest, count: int) -> None:
         pairs = zip(ver.forecast_mw, bounds, strict=False)
         ver.forecast_mw[:] = [min(max(mw, lower), upper) for mw, (lower, upper) in pairs]
     case.periods = -(-case.periods // count)
-    case.interval_minutes = (case.interval_minutes or 60) * count
+    case.interval_minutes = interval_minutes_of(case) * count
     # Later intervals can move the schedule, so units have the whole hour to meet an hour's error.
     case.ClearField("response_minutes")
 

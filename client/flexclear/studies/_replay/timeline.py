@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from google.protobuf.message import Message
 
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.faults import Fault, InvalidInputError
 from flexclear.formats import ImportOptions, RtsGmlc
 from flexclear.studies._replay.power_flow import Floats
@@ -78,7 +79,7 @@ def from_request(request: ClearRequest, actual_mw: Floats) -> Timeline:
 
     `actual_mw` is by interval, by sample within it, and by VER and then load zone.
     """
-    minutes = request.case.interval_minutes or 60
+    minutes = interval_minutes_of(request.case)
     start_time = _start_time(request.case)
 
     def known(first: int, count: int) -> ClearRequest:
@@ -167,7 +168,7 @@ def _timeline(
     if not case.load_zones:
         options.penalties.ClearField("uncovered_load_band_price")
     output_mw, demand_mw = np.split(actual_mw, [len(case.vers)], axis=-1)
-    minutes, fingerprint = case.interval_minutes or 60, _fingerprint(whole, actual_mw)
+    minutes, fingerprint = interval_minutes_of(case), _fingerprint(whole, actual_mw)
     return Timeline(known, output_mw, demand_mw, options, minutes, _start_time(case), fingerprint)
 
 

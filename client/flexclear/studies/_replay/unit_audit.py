@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.studies._costs import in_period
 from flexclear.studies._replay.power_flow import Floats, optional
 from flexclear.v1.case_pb2 import Case, ReserveProduct
@@ -16,7 +17,7 @@ from flexclear.v1.clearing_pb2 import Period
 
 def unit_excess_mw(case: Case, period: Period, unit_mw: Floats) -> Floats:
     """A unit must keep the headroom and the ramp that it has sold to reserve products."""
-    minutes = case.interval_minutes or 60
+    minutes = interval_minutes_of(case)
     response_minutes = case.response_minutes or minutes
     low_mw, high_mw, rise, fall, last_mw = np.array(list(_unit_limits(case))).reshape(-1, 5).T
     scheduled_mw = np.array(period.policy.generator_mw)
@@ -43,7 +44,7 @@ def storage_excess_mw(case: Case, unit_mw: Floats) -> Floats:
     room_mwh = np.array([store.max_mwh - store.initial_mwh for store in stores])
     over_mwh = -_drained_mwh(case, unit_mw).cumsum(axis=0) - room_mwh
     excess_mwh: Floats = np.maximum(under_mwh, over_mwh).max(axis=1, initial=0)
-    return excess_mwh * 60 / (case.interval_minutes or 60)
+    return excess_mwh * 60 / interval_minutes_of(case)
 
 
 def stored_mwh(case: Case, unit_mw: Floats) -> Floats:
@@ -65,7 +66,7 @@ def _drained_mwh(case: Case, unit_mw: Floats) -> Floats:
 
 
 def _sample_hours(case: Case, unit_mw: Floats) -> float:
-    return (case.interval_minutes or 60) / 60 / len(unit_mw)
+    return interval_minutes_of(case) / 60 / len(unit_mw)
 
 
 def _products_mw(

@@ -4,20 +4,16 @@ import math
 from collections.abc import Collection, Iterator
 from datetime import UTC, datetime, timedelta
 
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.v1.case_pb2 import Case, Generator
 from flexclear.v1.operator_service_pb2 import PublishedClearing
 from flexclear.v1.policy_pb2 import Policy
 from flexclear.v1.takeover_pb2 import Takeover
 from flexclear_server.service.policies.in_force import Horizon, Slot, in_force, replacement_times
 
-_DEFAULT_INTERVAL_MINUTES = 60
 _RAMP_TOLERANCE_MW = 1e-4
 _UNITS_NAMED = 5
 _TIME_UNITS = (("years", 365.25 * 86_400), ("days", 86_400), ("hours", 3_600), ("minutes", 60))
-
-
-def interval_minutes(case: Case) -> float:
-    return case.interval_minutes or _DEFAULT_INTERVAL_MINUTES
 
 
 def standings(horizons: Collection[Horizon], at_us: int) -> list[PublishedClearing]:
@@ -113,7 +109,7 @@ def _moves(
     case: Case, before_mw: dict[str, float], after_mw: dict[str, float]
 ) -> Iterator[tuple[str, float, float]]:
     """For each unit that both schedules have and whose move is limited: the move and its limit."""
-    minutes, in_both = interval_minutes(case), before_mw.keys() & after_mw.keys()
+    minutes, in_both = interval_minutes_of(case), before_mw.keys() & after_mw.keys()
     for unit in case.generators:
         if unit.id in in_both:
             from_mw, to_mw = before_mw[unit.id], after_mw[unit.id]

@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from google.protobuf.message import DecodeError
 from sqlalchemy.exc import IntegrityError
 
+from flexclear._shared.defaults import interval_minutes_of
 from flexclear.v1.case_pb2 import Case
 from flexclear.v1.clearing_pb2 import Clearing
 from flexclear.v1.market_service_pb2 import ListClearingsRequest
@@ -17,7 +18,6 @@ from flexclear.v1.policy_pb2 import Policy
 from flexclear.v1.request_pb2 import ClearRequest
 from flexclear_server.service.jobs.job import PeriodRecord, Record
 from flexclear_server.service.policies.in_force import Horizon, now_us
-from flexclear_server.service.policies.takeover import interval_minutes
 from flexclear_server.service.store.database import Database
 from flexclear_server.service.store.errors import StoreError
 from flexclear_server.service.store.publications import (
@@ -201,7 +201,7 @@ def _times(record: Record, case: Case, *, live: bool) -> dict[str, Any]:
         }
     if live and case.storage:
         # Stored energy is proven to last for one interval, and no longer.
-        return {"expires_us": now_us() + round(min(interval_minutes(case), 1e9) * 60e6)}
+        return {"expires_us": now_us() + round(min(interval_minutes_of(case), 1e9) * 60e6)}
     return {}
 
 
