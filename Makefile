@@ -1,6 +1,7 @@
 # Run inside an environment that has `pip install -e ".[dev]"`. CONTRIBUTING.md explains each target.
 PYTHON ?= python
 OUT ?= client
+BASELINE = tests/release/$(shell sed -n 's/^version = "\(.*\)"/\1/p' pyproject.toml)
 
 .PHONY: check proto proto-check reference reference-check lint test client-check release-baseline
 
@@ -14,7 +15,8 @@ proto:
 
 proto-check:
 	buf lint proto
-	buf breaking proto --against tests/release/messages.binpb
+	for released in tests/release/*/messages.binpb; do \
+		buf breaking proto --against $$released || exit; done
 	fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(MAKE) -s proto OUT=$$fresh && \
 		diff -r -x __init__.py -x __pycache__ $$fresh/flexclear/v1 client/flexclear/v1
 
@@ -38,5 +40,6 @@ client-check:
 	$(PYTHON) -m tools.check_client
 
 release-baseline:
-	buf build proto --exclude-source-info --as-file-descriptor-set -o tests/release/messages.binpb
-	$(PYTHON) -m tools.interface > tests/release/interface.json
+	mkdir $(BASELINE)
+	buf build proto --exclude-source-info --as-file-descriptor-set -o $(BASELINE)/messages.binpb
+	$(PYTHON) -m tools.interface > $(BASELINE)/interface.json

@@ -1,7 +1,7 @@
 """What users may rely on: Python names with their signatures, and commands with their flags.
 
-`python -m tools.interface` prints it as JSON. The copy in tests/release/ is that of the last
-release, and `breaks` lists what the present code has taken from it.
+`python -m tools.interface` prints it as JSON. tests/release/ keeps a copy for each release, and
+`breaks` lists what the present code has taken from one.
 """
 
 import inspect

@@ -20,7 +20,8 @@ def test_buf_finds_a_changed_field_and_a_badly_named_message(tmp_path):
     policy = proto / "flexclear/v1/policy.proto"
     text = policy.read_text("utf-8").replace("bool secure = 10;", "bool secure = 99;")
     policy.write_text(text + "message bad_name {}\n", "utf-8")
-    breaking = run("buf", "breaking", proto, "--against", ROOT / "tests/release/messages.binpb")
+    released = ROOT / "tests/release/0.1.0/messages.binpb"
+    breaking = run("buf", "breaking", proto, "--against", released)
     assert breaking.returncode and 'field "10" with name "secure"' in breaking.stdout
     lint = run("buf", "lint", proto)
     assert lint.returncode and "bad_name" in lint.stdout

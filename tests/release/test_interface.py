@@ -11,11 +11,16 @@ import flexclear
 from flexclear_cli import app
 from tools.interface import breaks, describe
 
-RELEASED = json.loads(Path(__file__).with_name("interface.json").read_text("utf-8"))
+RELEASES = {
+    path.parent.name: json.loads(path.read_text("utf-8"))
+    for path in sorted(Path(__file__).parent.glob("*/interface.json"))
+}
+RELEASED = RELEASES["0.1.0"]
 
 
-def test_nothing_released_is_broken():
-    assert list(breaks(RELEASED, describe(app))) == []
+@pytest.mark.parametrize("version", RELEASES)
+def test_nothing_released_is_broken(version):
+    assert list(breaks(RELEASES[version], describe(app))) == []
 
 
 @pytest.mark.parametrize(

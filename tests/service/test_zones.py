@@ -92,7 +92,7 @@ def test_a_vector_of_demands_needs_its_ids(real_server, market):
 def released(real_server):
     """Calls `RedispatchService` with the messages of release 0.1.0."""
     files = descriptor_pb2.FileDescriptorSet.FromString(
-        (ROOT / "tests/release/messages.binpb").read_bytes()
+        (ROOT / "tests/release/0.1.0/messages.binpb").read_bytes()
     )
     kinds = message_factory.GetMessages(files.file)
 
