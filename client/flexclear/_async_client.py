@@ -16,6 +16,7 @@ from flexclear._connection import Attempt, Connection
 from flexclear._credentials import Credentials
 from flexclear._dialogue import Dialogue
 from flexclear._policy import Policy
+from flexclear._request_ids import RequestIds, operator_change
 from flexclear._shared.parts import Joiner, Response
 from flexclear._streams import AsyncRedispatchStream
 from flexclear._watchdog import SILENCE_SECONDS, within_async
@@ -46,6 +47,7 @@ class AsyncClient:
         self, server: str | Sequence[str] | None = None, credentials: Credentials | None = None
     ) -> None:
         self._connection = Connection(grpc.aio, server, credentials)
+        self._request_ids = RequestIds(len(self._connection.channels))
 
     async def __aenter__(self) -> Self:
         return self
@@ -66,11 +68,11 @@ class AsyncClient:
     ) -> Clearing:
         if isinstance(request, str | PathLike):
             request = await asyncio.to_thread(_calls.as_request, request)
-        request = _calls.repeatable(request, len(self._connection.channels))
-        return await self._connection.call_async(
-            lambda at: _read_clearing(at, ClearingReader(request, on_progress)),
-            timeout_seconds,
-        )
+        with self._request_ids.for_clearing(request) as named:
+            return await self._connection.call_async(
+                lambda at: _read_clearing(at, ClearingReader(named, on_progress)),
+                timeout_seconds,
+            )
 
     async def get_clearing(
         self, clearing_id: str, *, timeout_seconds: float | None = None
@@ -172,14 +174,18 @@ class AsyncClient:
         clearing_id: str,
         *,
         reason: str = "",
+        request_id: str = "",
         timeout_seconds: float | None = None,
     ) -> PublishedClearing:
         request = WithdrawClearingRequest(
-            market_id=market_id, clearing_id=clearing_id, reason=reason
+            market_id=market_id, clearing_id=clearing_id, reason=reason, request_id=request_id
         )
-        response = await self._unary(
-            lambda at: _calls.operator_change(at).WithdrawClearing, request, timeout_seconds
-        )
+        with self._request_ids.named(request) as named:
+            response = await self._unary(
+                lambda at: operator_change(at, named.request_id).WithdrawClearing,
+                named,
+                timeout_seconds,
+            )
         clearing: PublishedClearing = response.clearing
         return clearing
 
@@ -189,14 +195,18 @@ class AsyncClient:
         clearing_id: str,
         *,
         reason: str = "",
+        request_id: str = "",
         timeout_seconds: float | None = None,
     ) -> ReinstateClearingResponse:
         request = ReinstateClearingRequest(
-            market_id=market_id, clearing_id=clearing_id, reason=reason
+            market_id=market_id, clearing_id=clearing_id, reason=reason, request_id=request_id
         )
-        response: ReinstateClearingResponse = await self._unary(
-            lambda at: _calls.operator_change(at).ReinstateClearing, request, timeout_seconds
-        )
+        with self._request_ids.named(request) as named:
+            response: ReinstateClearingResponse = await self._unary(
+                lambda at: operator_change(at, named.request_id).ReinstateClearing,
+                named,
+                timeout_seconds,
+            )
         return response
 
     async def list_actions(

@@ -16,6 +16,7 @@ from flexclear._credentials import Credentials
 from flexclear._dialogue import Dialogue
 from flexclear._errors import ServiceError
 from flexclear._policy import Policy
+from flexclear._request_ids import RequestIds, operator_change
 from flexclear._shared.parts import Joiner, Response
 from flexclear._streams import RedispatchStream
 from flexclear._watchdog import SILENCE_SECONDS, within
@@ -49,6 +50,7 @@ class Client:
         self, server: str | Sequence[str] | None = None, credentials: Credentials | None = None
     ) -> None:
         self._connection = Connection(grpc, server, credentials)
+        self._request_ids = RequestIds(len(self._connection.channels))
 
     def __enter__(self) -> Self:
         return self
@@ -74,8 +76,8 @@ class Client:
         Shortly before `timeout_seconds` the server returns the best secure clearing that it has.
         An exception in `on_progress`, or Ctrl-C, cancels the solve.
         """
-        request = _calls.repeatable(_calls.as_request(request), len(self._connection.channels))
-        return self._read_clearing(request, on_progress, timeout_seconds)
+        with self._request_ids.for_clearing(_calls.as_request(request)) as named:
+            return self._read_clearing(named, on_progress, timeout_seconds)
 
     def get_clearing(self, clearing_id: str, *, timeout_seconds: float | None = None) -> Clearing:
         """A stored clearing, whole."""
@@ -175,18 +177,24 @@ class Client:
         clearing_id: str,
         *,
         reason: str = "",
+        request_id: str = "",
         timeout_seconds: float | None = None,
     ) -> PublishedClearing:
         """Cancels a pending clearing, or takes the one in force out of force.
 
         No earlier clearing comes back by itself. The beginning of `clearing_id` is enough.
+        A repeat under the same `request_id` changes nothing, and returns the clearing as it then
+        stands. By default the client chooses the id, and keeps it for a retry after an error.
         """
         request = WithdrawClearingRequest(
-            market_id=market_id, clearing_id=clearing_id, reason=reason
+            market_id=market_id, clearing_id=clearing_id, reason=reason, request_id=request_id
         )
-        clearing: PublishedClearing = self._unary(
-            lambda at: _calls.operator_change(at).WithdrawClearing, request, timeout_seconds
-        ).clearing
+        with self._request_ids.named(request) as named:
+            clearing: PublishedClearing = self._unary(
+                lambda at: operator_change(at, named.request_id).WithdrawClearing,
+                named,
+                timeout_seconds,
+            ).clearing
         return clearing
 
     def reinstate_clearing(
@@ -195,18 +203,23 @@ class Client:
         clearing_id: str,
         *,
         reason: str = "",
+        request_id: str = "",
         timeout_seconds: float | None = None,
     ) -> ReinstateClearingResponse:
         """Publishes a stored clearing of the market again, unless its time is over.
 
-        The result has the `clearing` as it now stands, and `warnings`.
+        The result has the `clearing` as it now stands, and `warnings`. `request_id` is as in
+        `withdraw_clearing`.
         """
         request = ReinstateClearingRequest(
-            market_id=market_id, clearing_id=clearing_id, reason=reason
+            market_id=market_id, clearing_id=clearing_id, reason=reason, request_id=request_id
         )
-        response: ReinstateClearingResponse = self._unary(
-            lambda at: _calls.operator_change(at).ReinstateClearing, request, timeout_seconds
-        )
+        with self._request_ids.named(request) as named:
+            response: ReinstateClearingResponse = self._unary(
+                lambda at: operator_change(at, named.request_id).ReinstateClearing,
+                named,
+                timeout_seconds,
+            )
         return response
 
     def list_actions(

@@ -26,7 +26,7 @@ from flexclear.v1 import takeover_pb2 as flexclear_dot_v1_dot_takeover__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#flexclear/v1/operator_service.proto\x12\x0c\x66lexclear.v1\x1a\x1b\x66lexclear/v1/takeover.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x86\x01\n\x11PublishedClearing\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12(\n\x08takeover\x18\x03 \x01(\x0b\x32\x16.flexclear.v1.Takeover\x12\x0e\n\x06period\x18\x04 \x01(\x05\x12\x0f\n\x07periods\x18\x05 \x01(\x05\"\'\n\x12ListInForceRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\"I\n\x13ListInForceResponse\x12\x32\n\tclearings\x18\x01 \x03(\x0b\x32\x1f.flexclear.v1.PublishedClearing\"Q\n\x17WithdrawClearingRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\"M\n\x18WithdrawClearingResponse\x12\x31\n\x08\x63learing\x18\x01 \x01(\x0b\x32\x1f.flexclear.v1.PublishedClearing\"R\n\x18ReinstateClearingRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\"`\n\x19ReinstateClearingResponse\x12\x31\n\x08\x63learing\x18\x01 \x01(\x0b\x32\x1f.flexclear.v1.PublishedClearing\x12\x10\n\x08warnings\x18\x02 \x03(\t\"N\n\x12ListActionsRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\"U\n\x13ListActionsResponse\x12%\n\x07\x61\x63tions\x18\x01 \x03(\x0b\x32\x14.flexclear.v1.Action\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"\xfe\x01\n\x06\x41\x63tion\x12\'\n\x04kind\x18\x01 \x01(\x0e\x32\x19.flexclear.v1.Action.Kind\x12(\n\x04time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06\x63\x61ller\x18\x03 \x01(\t\x12\x11\n\tmarket_id\x18\x04 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x05 \x01(\t\x12\x0e\n\x06reason\x18\x06 \x01(\t\"Y\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x12\n\x0eKIND_PUBLISHED\x10\x01\x12\x12\n\x0eKIND_WITHDRAWN\x10\x02\x12\x13\n\x0fKIND_REINSTATED\x10\x03\x32\x82\x03\n\x0fOperatorService\x12R\n\x0bListInForce\x12 .flexclear.v1.ListInForceRequest\x1a!.flexclear.v1.ListInForceResponse\x12\x61\n\x10WithdrawClearing\x12%.flexclear.v1.WithdrawClearingRequest\x1a&.flexclear.v1.WithdrawClearingResponse\x12\x64\n\x11ReinstateClearing\x12&.flexclear.v1.ReinstateClearingRequest\x1a\'.flexclear.v1.ReinstateClearingResponse\x12R\n\x0bListActions\x12 .flexclear.v1.ListActionsRequest\x1a!.flexclear.v1.ListActionsResponseb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n#flexclear/v1/operator_service.proto\x12\x0c\x66lexclear.v1\x1a\x1b\x66lexclear/v1/takeover.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\x86\x01\n\x11PublishedClearing\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12(\n\x08takeover\x18\x03 \x01(\x0b\x32\x16.flexclear.v1.Takeover\x12\x0e\n\x06period\x18\x04 \x01(\x05\x12\x0f\n\x07periods\x18\x05 \x01(\x05\"\'\n\x12ListInForceRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\"I\n\x13ListInForceResponse\x12\x32\n\tclearings\x18\x01 \x03(\x0b\x32\x1f.flexclear.v1.PublishedClearing\"e\n\x17WithdrawClearingRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12\x12\n\nrequest_id\x18\x04 \x01(\t\"M\n\x18WithdrawClearingResponse\x12\x31\n\x08\x63learing\x18\x01 \x01(\x0b\x32\x1f.flexclear.v1.PublishedClearing\"f\n\x18ReinstateClearingRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12\x0e\n\x06reason\x18\x03 \x01(\t\x12\x12\n\nrequest_id\x18\x04 \x01(\t\"`\n\x19ReinstateClearingResponse\x12\x31\n\x08\x63learing\x18\x01 \x01(\x0b\x32\x1f.flexclear.v1.PublishedClearing\x12\x10\n\x08warnings\x18\x02 \x03(\t\"N\n\x12ListActionsRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x11\n\tpage_size\x18\x02 \x01(\x05\x12\x12\n\npage_token\x18\x03 \x01(\t\"U\n\x13ListActionsResponse\x12%\n\x07\x61\x63tions\x18\x01 \x03(\x0b\x32\x14.flexclear.v1.Action\x12\x17\n\x0fnext_page_token\x18\x02 \x01(\t\"\xfe\x01\n\x06\x41\x63tion\x12\'\n\x04kind\x18\x01 \x01(\x0e\x32\x19.flexclear.v1.Action.Kind\x12(\n\x04time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x0e\n\x06\x63\x61ller\x18\x03 \x01(\t\x12\x11\n\tmarket_id\x18\x04 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x05 \x01(\t\x12\x0e\n\x06reason\x18\x06 \x01(\t\"Y\n\x04Kind\x12\x14\n\x10KIND_UNSPECIFIED\x10\x00\x12\x12\n\x0eKIND_PUBLISHED\x10\x01\x12\x12\n\x0eKIND_WITHDRAWN\x10\x02\x12\x13\n\x0fKIND_REINSTATED\x10\x03\x32\x82\x03\n\x0fOperatorService\x12R\n\x0bListInForce\x12 .flexclear.v1.ListInForceRequest\x1a!.flexclear.v1.ListInForceResponse\x12\x61\n\x10WithdrawClearing\x12%.flexclear.v1.WithdrawClearingRequest\x1a&.flexclear.v1.WithdrawClearingResponse\x12\x64\n\x11ReinstateClearing\x12&.flexclear.v1.ReinstateClearingRequest\x1a\'.flexclear.v1.ReinstateClearingResponse\x12R\n\x0bListActions\x12 .flexclear.v1.ListActionsRequest\x1a!.flexclear.v1.ListActionsResponseb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,21 +40,21 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_LISTINFORCERESPONSE']._serialized_start=293
   _globals['_LISTINFORCERESPONSE']._serialized_end=366
   _globals['_WITHDRAWCLEARINGREQUEST']._serialized_start=368
-  _globals['_WITHDRAWCLEARINGREQUEST']._serialized_end=449
-  _globals['_WITHDRAWCLEARINGRESPONSE']._serialized_start=451
-  _globals['_WITHDRAWCLEARINGRESPONSE']._serialized_end=528
-  _globals['_REINSTATECLEARINGREQUEST']._serialized_start=530
-  _globals['_REINSTATECLEARINGREQUEST']._serialized_end=612
-  _globals['_REINSTATECLEARINGRESPONSE']._serialized_start=614
-  _globals['_REINSTATECLEARINGRESPONSE']._serialized_end=710
-  _globals['_LISTACTIONSREQUEST']._serialized_start=712
-  _globals['_LISTACTIONSREQUEST']._serialized_end=790
-  _globals['_LISTACTIONSRESPONSE']._serialized_start=792
-  _globals['_LISTACTIONSRESPONSE']._serialized_end=877
-  _globals['_ACTION']._serialized_start=880
-  _globals['_ACTION']._serialized_end=1134
-  _globals['_ACTION_KIND']._serialized_start=1045
-  _globals['_ACTION_KIND']._serialized_end=1134
-  _globals['_OPERATORSERVICE']._serialized_start=1137
-  _globals['_OPERATORSERVICE']._serialized_end=1523
+  _globals['_WITHDRAWCLEARINGREQUEST']._serialized_end=469
+  _globals['_WITHDRAWCLEARINGRESPONSE']._serialized_start=471
+  _globals['_WITHDRAWCLEARINGRESPONSE']._serialized_end=548
+  _globals['_REINSTATECLEARINGREQUEST']._serialized_start=550
+  _globals['_REINSTATECLEARINGREQUEST']._serialized_end=652
+  _globals['_REINSTATECLEARINGRESPONSE']._serialized_start=654
+  _globals['_REINSTATECLEARINGRESPONSE']._serialized_end=750
+  _globals['_LISTACTIONSREQUEST']._serialized_start=752
+  _globals['_LISTACTIONSREQUEST']._serialized_end=830
+  _globals['_LISTACTIONSRESPONSE']._serialized_start=832
+  _globals['_LISTACTIONSRESPONSE']._serialized_end=917
+  _globals['_ACTION']._serialized_start=920
+  _globals['_ACTION']._serialized_end=1174
+  _globals['_ACTION_KIND']._serialized_start=1085
+  _globals['_ACTION_KIND']._serialized_end=1174
+  _globals['_OPERATORSERVICE']._serialized_start=1177
+  _globals['_OPERATORSERVICE']._serialized_end=1563
 # @@protoc_insertion_point(module_scope)

@@ -106,22 +106,29 @@ class WithdrawClearingRequest(_message.Message):
     MARKET_ID_FIELD_NUMBER: _builtins.int
     CLEARING_ID_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
     market_id: _builtins.str
     """Required."""
     clearing_id: _builtins.str
     """Required. The id of a clearing of that market, or a beginning that no other shares."""
     reason: _builtins.str
     """At most 1,000 characters, for the record. Default: none."""
+    request_id: _builtins.str
+    """At most 256 characters. Repeating the call under its id changes nothing, whatever has happened
+    since, and returns the clearing as it stands then. Using the id for another withdrawal or
+    reinstatement in the market is refused. Empty: every call is a new decision.
+    """
     def __init__(
         self,
         *,
         market_id: _builtins.str = ...,
         clearing_id: _builtins.str = ...,
         reason: _builtins.str = ...,
+        request_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clearing_id", b"clearing_id", "market_id", b"market_id", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clearing_id", b"clearing_id", "market_id", b"market_id", "reason", b"reason", "request_id", b"request_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -134,7 +141,7 @@ class WithdrawClearingResponse(_message.Message):
     CLEARING_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def clearing(self) -> Global___PublishedClearing:
-        """With STATE_NEVER if it was pending."""
+        """With STATE_NEVER if it was pending. A repeated call may find it reinstated."""
 
     def __init__(
         self,
@@ -156,11 +163,14 @@ class ReinstateClearingRequest(_message.Message):
     MARKET_ID_FIELD_NUMBER: _builtins.int
     CLEARING_ID_FIELD_NUMBER: _builtins.int
     REASON_FIELD_NUMBER: _builtins.int
+    REQUEST_ID_FIELD_NUMBER: _builtins.int
     market_id: _builtins.str
     """Required."""
     clearing_id: _builtins.str
     """As in `WithdrawClearingRequest`."""
     reason: _builtins.str
+    """As in `WithdrawClearingRequest`."""
+    request_id: _builtins.str
     """As in `WithdrawClearingRequest`."""
     def __init__(
         self,
@@ -168,10 +178,11 @@ class ReinstateClearingRequest(_message.Message):
         market_id: _builtins.str = ...,
         clearing_id: _builtins.str = ...,
         reason: _builtins.str = ...,
+        request_id: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["clearing_id", b"clearing_id", "market_id", b"market_id", "reason", b"reason"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["clearing_id", b"clearing_id", "market_id", b"market_id", "reason", b"reason", "request_id", b"request_id"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -187,7 +198,9 @@ class ReinstateClearingResponse(_message.Message):
     def clearing(self) -> Global___PublishedClearing: ...
     @_builtins.property
     def warnings(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
-        """As in `Clearing.warnings`: units that cannot ramp to it from the policy that it replaces."""
+        """As in `Clearing.warnings`: units that cannot ramp to it, and pending clearings that it cancels.
+        A repeated call gets the first one's, and one more if the reinstatement no longer holds.
+        """
 
     def __init__(
         self,

@@ -68,7 +68,7 @@ class OperatorServiceServicer:
 
     def WithdrawClearing(self, request, context):
         """Cancels a pending clearing, or takes the one in force out of force. No earlier clearing comes
-        back by itself. Repeating the call changes nothing.
+        back by itself. Withdrawing a withdrawn clearing changes nothing.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')

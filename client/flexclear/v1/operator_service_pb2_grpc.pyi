@@ -35,7 +35,7 @@ class OperatorServiceStub:
     """Lists the clearing that each market follows, and those that are pending."""
     WithdrawClearing: _grpc.UnaryUnaryMultiCallable[_operator_service_pb2.WithdrawClearingRequest, _operator_service_pb2.WithdrawClearingResponse]
     """Cancels a pending clearing, or takes the one in force out of force. No earlier clearing comes
-    back by itself. Repeating the call changes nothing.
+    back by itself. Withdrawing a withdrawn clearing changes nothing.
     """
     ReinstateClearing: _grpc.UnaryUnaryMultiCallable[_operator_service_pb2.ReinstateClearingRequest, _operator_service_pb2.ReinstateClearingResponse]
     """Publishes a stored clearing again, as if it had just been cleared. It keeps its own times, so
@@ -51,7 +51,7 @@ class OperatorServiceAsyncStub(OperatorServiceStub):
     """Lists the clearing that each market follows, and those that are pending."""
     WithdrawClearing: _aio.UnaryUnaryMultiCallable[_operator_service_pb2.WithdrawClearingRequest, _operator_service_pb2.WithdrawClearingResponse]  # type: ignore[assignment]
     """Cancels a pending clearing, or takes the one in force out of force. No earlier clearing comes
-    back by itself. Repeating the call changes nothing.
+    back by itself. Withdrawing a withdrawn clearing changes nothing.
     """
     ReinstateClearing: _aio.UnaryUnaryMultiCallable[_operator_service_pb2.ReinstateClearingRequest, _operator_service_pb2.ReinstateClearingResponse]  # type: ignore[assignment]
     """Publishes a stored clearing again, as if it had just been cleared. It keeps its own times, so
@@ -76,7 +76,7 @@ class OperatorServiceServicer(metaclass=_abc_1.ABCMeta):
         context: _ServicerContext,
     ) -> _typing.Union[_operator_service_pb2.WithdrawClearingResponse, _abc.Awaitable[_operator_service_pb2.WithdrawClearingResponse]]:
         """Cancels a pending clearing, or takes the one in force out of force. No earlier clearing comes
-        back by itself. Repeating the call changes nothing.
+        back by itself. Withdrawing a withdrawn clearing changes nothing.
         """
 
     @_abc_1.abstractmethod

@@ -25,7 +25,7 @@ _sym_db = _symbol_database.Default()
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x66lexclear/v1/takeover.proto\x12\x0c\x66lexclear.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\x95\x02\n\x08Takeover\x12+\n\x05state\x18\x01 \x01(\x0e\x32\x1c.flexclear.v1.Takeover.State\x12.\n\nstart_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"~\n\x05State\x12\x15\n\x11STATE_UNSPECIFIED\x10\x00\x12\x12\n\x0eSTATE_IN_FORCE\x10\x01\x12\x11\n\rSTATE_PENDING\x10\x02\x12\x11\n\rSTATE_EXPIRED\x10\x03\x12\x0f\n\x0bSTATE_NEVER\x10\x04\x12\x13\n\x0fSTATE_WITHDRAWN\x10\x05\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1b\x66lexclear/v1/takeover.proto\x12\x0c\x66lexclear.v1\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb5\x02\n\x08Takeover\x12+\n\x05state\x18\x01 \x01(\x0e\x32\x1c.flexclear.v1.Takeover.State\x12.\n\nstart_time\x18\x02 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12,\n\x08\x65nd_time\x18\x03 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x1e\n\x16\x63\x61ncelled_clearing_ids\x18\x04 \x03(\t\"~\n\x05State\x12\x15\n\x11STATE_UNSPECIFIED\x10\x00\x12\x12\n\x0eSTATE_IN_FORCE\x10\x01\x12\x11\n\rSTATE_PENDING\x10\x02\x12\x11\n\rSTATE_EXPIRED\x10\x03\x12\x0f\n\x0bSTATE_NEVER\x10\x04\x12\x13\n\x0fSTATE_WITHDRAWN\x10\x05\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -33,7 +33,7 @@ _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'flexclear.v1.takeover_pb2',
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
   _globals['_TAKEOVER']._serialized_start=79
-  _globals['_TAKEOVER']._serialized_end=356
-  _globals['_TAKEOVER_STATE']._serialized_start=230
-  _globals['_TAKEOVER_STATE']._serialized_end=356
+  _globals['_TAKEOVER']._serialized_end=388
+  _globals['_TAKEOVER_STATE']._serialized_start=262
+  _globals['_TAKEOVER_STATE']._serialized_end=388
 # @@protoc_insertion_point(module_scope)

@@ -3,9 +3,11 @@
 isort:skip_file
 Whether and when a clearing's policy reaches the controllers of its market."""
 
+from collections import abc as _abc
 from google.protobuf import descriptor as _descriptor
 from google.protobuf import message as _message
 from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from google.protobuf.internal import containers as _containers
 from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
 import builtins as _builtins
 import sys
@@ -60,6 +62,7 @@ class Takeover(_message.Message):
     STATE_FIELD_NUMBER: _builtins.int
     START_TIME_FIELD_NUMBER: _builtins.int
     END_TIME_FIELD_NUMBER: _builtins.int
+    CANCELLED_CLEARING_IDS_FIELD_NUMBER: _builtins.int
     state: Global___Takeover.State.ValueType
     @_builtins.property
     def start_time(self) -> _timestamp_pb2.Timestamp:
@@ -69,16 +72,23 @@ class Takeover(_message.Message):
     def end_time(self) -> _timestamp_pb2.Timestamp:
         """When its guarantee ends. Unset if it never does."""
 
+    @_builtins.property
+    def cancelled_clearing_ids(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The pending clearings that will not take force because of this one, in order of their start.
+        Set only in the result of clearing or reinstating.
+        """
+
     def __init__(
         self,
         *,
         state: Global___Takeover.State.ValueType = ...,
         start_time: _timestamp_pb2.Timestamp | None = ...,
         end_time: _timestamp_pb2.Timestamp | None = ...,
+        cancelled_clearing_ids: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["end_time", b"end_time", "start_time", b"start_time"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["end_time", b"end_time", "start_time", b"start_time", "state", b"state"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["cancelled_clearing_ids", b"cancelled_clearing_ids", "end_time", b"end_time", "start_time", b"start_time", "state", b"state"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
