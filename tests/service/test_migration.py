@@ -2,7 +2,6 @@
 
 import gzip
 import zlib
-from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -18,7 +17,6 @@ from flexclear.v1.clearing_pb2 import STATUS_INFEASIBLE
 from flexclear.v1.market_service_pb2 import ListClearingsRequest
 from flexclear.v1.request_pb2 import ClearRequest
 from flexclear_server.service.store import schema
-from flexclear_server.service.store.database import Database
 from tests.service.stores import (
     followed,
     opened,
@@ -53,8 +51,7 @@ def rows_of(url):
 
 
 def copy_to_first_format(rows, url):
-    database = Database(url)
-    with closing(database), database.writing() as connection:
+    with sa.create_engine(url, poolclass=sa.NullPool).begin() as connection:
         config = Config(attributes={"connection": connection})
         config.set_main_option("script_location", str(Path(schema.__file__).parent / "migrations"))
         command.upgrade(config, "1")

@@ -71,7 +71,7 @@ class Service:
         self._server.add_generic_rpc_handlers([dispatcher.handler(*each) for each in apis.items()])
         self._service_names = [service.full_name for service in apis]
         self._health = health.aio.HealthServicer()
-        self._reported: int | None = None
+        self._reported: dict[str, int] = {}
         self._store_failure = ""
         for name, meaning, read in (
             ("queued_markets", "Live markets waiting.", lambda: scheduler.waiting(studies=False)),
@@ -103,10 +103,6 @@ class Service:
             raise bad_setting("store", f"{error}. Check it, or restore a backup") from None
         await self._probe_store()
         await self._report_health()
-        # Re-dispatch needs neither the store nor a worker.
-        await self._health.set(
-            _REDISPATCH_SERVICE.full_name, health_pb2.HealthCheckResponse.SERVING
-        )
         health_pb2_grpc.add_HealthServicer_to_server(self._health, server)
         reflection.enable_server_reflection(
             (*self._service_names, health.SERVICE_NAME, reflection.SERVICE_NAME),
@@ -143,16 +139,22 @@ class Service:
         return (
             self._executor.healthy
             and self._store.database.writable
+            and not self._registry.outdated
             and self._registry.stale_seconds < _STORE_SILENCE_SECONDS
         )
 
     async def _report_health(self) -> None:
         states = health_pb2.HealthCheckResponse
-        state = states.SERVING if self._can_clear else states.NOT_SERVING
-        if state != self._reported:
-            self._reported = state
-            _log.info("health changed", health=states.ServingStatus.Name(state))
-            for name in ("", _MARKET_SERVICE.full_name, _OPERATOR_SERVICE.full_name):
+        names = ("", _MARKET_SERVICE.full_name, _OPERATOR_SERVICE.full_name)
+        serving = dict.fromkeys(names, self._can_clear)
+        # Re-dispatch needs no worker, and outlasts an outage of the store, but not its upgrade.
+        serving[_REDISPATCH_SERVICE.full_name] = not self._registry.outdated
+        for name, is_serving in serving.items():
+            state = states.SERVING if is_serving else states.NOT_SERVING
+            if state != self._reported.get(name):
+                self._reported[name] = state
+                if not name:
+                    _log.info("health changed", health=states.ServingStatus.Name(state))
                 await self._health.set(name, state)
 
     async def _probe_store(self) -> None:

@@ -19,7 +19,13 @@ from cachetools import LRUCache
 from flexclear import Policy
 from flexclear.v1 import policy_pb2
 from flexclear_server.service.policies.in_force import Horizon, Slot, now_us, timetable
-from flexclear_server.service.store import DamagedError, Store, StoreError, ask_store
+from flexclear_server.service.store import (
+    DamagedError,
+    NewerFormatError,
+    Store,
+    StoreError,
+    ask_store,
+)
 
 # Polling works the same on every database, and unlike a notification it cannot be lost.
 _POLL_SECONDS = 0.2
@@ -82,6 +88,8 @@ class PolicyRegistry:
         self._revision = -1
         self._read_at_us = 0
         self._confirmed_at = -math.inf
+        #: Why no policy that is held is current, once a newer release has upgraded the store.
+        self.outdated = ""
         self._refreshing = asyncio.Lock()
         self._changes: WeakValueDictionary[str, asyncio.Event] = WeakValueDictionary()
         self._reported_damage = LRUCache[tuple[str, int], bool](1_024)
@@ -100,21 +108,26 @@ class PolicyRegistry:
 
     def steps(self, market_id: str) -> Sequence[Step]:
         """The step that a market is at, and the coming ones that are held."""
-        market = self._markets.get(market_id)
-        steps, at_us = market.steps if market else _NOTHING, now_us()
-        while len(steps) > 1 and steps[1].from_us <= at_us:
-            steps = steps[1:]
-        return steps
+        return _NOTHING if self.outdated else self._held_steps(market_id)
+
+    def check_current(self) -> None:
+        """Sends the caller to another replica if this server can no longer follow the store."""
+        if self.outdated:
+            raise NewerFormatError(self.outdated)
 
     def revision(self, market_id: str) -> int:
         market = self._markets.get(market_id)
         return market.revision if market else self._revision
 
     def all_current(self) -> Iterator[Step]:
-        return (self.steps(market_id)[0] for market_id in list(self._markets))
+        for market_id in list(self._markets):
+            step = self._held_steps(market_id)[0]
+            yield step._replace(policy=None) if self.outdated else step
 
     async def wait_for_change(self, market_id: str, timeout_seconds: float) -> None:
         """Returns when the market's steps may have changed or its policy expired, or earlier."""
+        # A watcher waits only when it has all news, so it has been told that its policy is over.
+        self.check_current()
         current, *coming = self.steps(market_id)
         ends_us = [step.from_us for step in coming[:1]]
         if current.policy and current.policy.message.HasField("end_time"):
@@ -164,22 +177,34 @@ class PolicyRegistry:
 
     async def refresh(self) -> None:
         async with self._refreshing:
-            asked_at, at_us = time.monotonic(), now_us()
-            publications, revision = self._store.publications, self._revision
-            due = not 0 <= at_us - self._read_at_us < _REREAD_SECONDS * 1e6
-            if due or await ask_store(publications.revision) != revision:
-                revision, self._published = await ask_store(lambda: publications.read(at_us))
-            for market_id in self._published.keys() | self._markets.keys():
-                horizons = self._published.get(market_id, frozenset())
-                old = self._markets.get(market_id)
-                unchanged = old and old.horizons == horizons and not (due and old.damaged)
-                if old and unchanged and not old.needs_planning(now_us()):
-                    old.revision = revision
-                else:
-                    await self._plan(market_id, horizons, revision)
-            self._revision, self._confirmed_at = revision, asked_at
-            if due:
-                self._read_at_us = at_us
+            try:
+                await self._follow_store()
+            except NewerFormatError as error:
+                if not self.outdated:
+                    _log.error("policies are no longer current", reason=str(error))
+                self.outdated = str(error)
+                while self._changes:
+                    self._changes.popitem()[1].set()
+                raise
+            self.outdated = ""
+
+    async def _follow_store(self) -> None:
+        asked_at, at_us = time.monotonic(), now_us()
+        publications, revision = self._store.publications, self._revision
+        due = not 0 <= at_us - self._read_at_us < _REREAD_SECONDS * 1e6
+        if due or await ask_store(publications.revision) != revision:
+            revision, self._published = await ask_store(lambda: publications.read(at_us))
+        for market_id in self._published.keys() | self._markets.keys():
+            horizons = self._published.get(market_id, frozenset())
+            old = self._markets.get(market_id)
+            unchanged = old and old.horizons == horizons and not (due and old.damaged)
+            if old and unchanged and not old.needs_planning(now_us()):
+                old.revision = revision
+            else:
+                await self._plan(market_id, horizons, revision)
+        self._revision, self._confirmed_at = revision, asked_at
+        if due:
+            self._read_at_us = at_us
 
     async def _plan(self, market_id: str, horizons: frozenset[Horizon], revision: int) -> None:
         steps = [
@@ -200,6 +225,13 @@ class PolicyRegistry:
                 self._reported_damage[slot.key] = True
                 _log.error("policy damaged", market_id=slot.horizon.market_id, reason=str(error))
             return None
+
+    def _held_steps(self, market_id: str) -> Sequence[Step]:
+        market = self._markets.get(market_id)
+        steps, at_us = market.steps if market else _NOTHING, now_us()
+        while len(steps) > 1 and steps[1].from_us <= at_us:
+            steps = steps[1:]
+        return steps
 
     def _held(self, slot: Slot) -> LoadedPolicy | None:
         if market := self._markets.get(slot.horizon.market_id):

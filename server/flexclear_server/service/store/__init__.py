@@ -4,12 +4,18 @@ Every method of a `Store` blocks, so the server calls them through `ask_store`.
 """
 
 from flexclear_server.service.store.clearings import Store, Submission
-from flexclear_server.service.store.errors import DamagedError, StoreError, UnknownOutcomeError
+from flexclear_server.service.store.errors import (
+    DamagedError,
+    NewerFormatError,
+    StoreError,
+    UnknownOutcomeError,
+)
 from flexclear_server.service.store.tickets import Ticket
 from flexclear_server.service.store.waiting import ask_store
 
 __all__ = [
     "DamagedError",
+    "NewerFormatError",
     "Store",
     "StoreError",
     "Submission",

@@ -14,7 +14,12 @@ from sqlalchemy import exc
 from flexclear._shared.settings import bad_setting
 from flexclear.faults import Fault, InvalidInputError
 from flexclear_server.service.store import schema
-from flexclear_server.service.store.errors import DamagedError, StoreError, UnknownOutcomeError
+from flexclear_server.service.store.errors import (
+    DamagedError,
+    NewerFormatError,
+    StoreError,
+    UnknownOutcomeError,
+)
 from flexclear_server.service.store.sqlite import Sqlite
 from flexclear_server.service.store.waiting import check_permit
 
@@ -63,6 +68,7 @@ class Database:
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
         with self._connected(writing=False) as connection:
+            _check_format(connection)
             yield connection
 
     @contextmanager
@@ -70,6 +76,7 @@ class Database:
         """A transaction, on disk when the block ends. `IntegrityError` is left to the caller."""
         with self._connected(writing=True) as connection:
             self._backend.begin(connection)
+            _check_format(connection)
             yield connection
             check_permit()
             _commit(connection)
@@ -78,7 +85,7 @@ class Database:
     def migrate(self) -> None:
         """Brings the store to this release's format, in one transaction."""
         try:
-            with self.reading() as connection:
+            with self._connected(writing=False) as connection:
                 if self._known_format(connection) == schema.FORMAT:
                     return
             with self._connected(writing=True) as connection, self._backend.migrating(connection):
@@ -129,6 +136,14 @@ class Database:
             cause = cause.replace(secret, "***")
         cause = cause.partition("\n")[0]
         return StoreError(f"the store cannot be {'written' if writing else 'read'}: {cause}")
+
+
+def _check_format(connection: sa.Connection) -> None:
+    if (found := connection.scalar(_format.select())) != str(schema.FORMAT):
+        raise NewerFormatError(
+            f"the store now has format {found}, and this server knows only {schema.FORMAT}; "
+            "restart it with the release that upgraded the store"
+        )
 
 
 def _commit(connection: sa.Connection) -> None:

@@ -21,6 +21,10 @@ class UnknownOutcomeError(StoreError):
         )
 
 
+class NewerFormatError(StoreError):
+    """A newer release has upgraded the store, so this one may neither read nor write it."""
+
+
 class DamagedError(CallError):
     """Something stored cannot be read back, and asking again will not help."""
 
