@@ -151,6 +151,8 @@ def _lines(request, clearing):
 
 
 def _limit_mw(gate, directed_mw, out):
+    if set(out) >= ({term.line_id for term in getattr(gate, "terms", ())} or {gate.id}):
+        return np.inf
     if gate.DESCRIPTOR.name == "Interface":
         return np.inf if directed_mw is None or (out and not gate.after_outages) else directed_mw
     if out and gate.HasField("emergency_limit_mw"):

@@ -12,7 +12,7 @@ from typing import SupportsIndex
 import numpy as np
 import scipy.sparse as sp
 
-from flexclear_server.arrays import Floats, Ints
+from flexclear_server.arrays import Bools, Floats, Ints
 from flexclear_server.market.network import Network
 from flexclear_server.market.ptdf import PtdfColumns
 from flexclear_server.market.screening import Screen
@@ -73,6 +73,13 @@ class Grid:
         factors = self.network.outage_factors(outages)
         by_line = factors.reshape(outages.size, -1).T
         return self.on_flowgates(by_line).T.reshape(*outages.shape, -1)
+
+    def is_out(self, flowgates: Ints, failed: Ints) -> Bools:
+        """Whether all the lines of each flowgate are in its row of `failed` lines."""
+        terms = self._weights[flowgates].tocoo()
+        remains = (terms.data != 0) & (failed[terms.row] != terms.col[:, None]).all(axis=1)
+        is_out: Bools = np.bincount(terms.row, remains, len(flowgates)) == 0
+        return is_out
 
     def line_weights(self, flowgates: Ints, outages: Ints) -> sp.csr_array:
         """Each flowgate's flow after its outage, as a weighted sum of the intact line flows."""

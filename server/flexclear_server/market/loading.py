@@ -151,6 +151,9 @@ class _OutageSearch:
             peak_mw += group.rise_mw(after_outage(effect_mw))
         worst_mw = loading.outage_peak_mw[direction]
         beats = peak_mw > self._to_beat_mw()[direction, gate]
+        # A flowgate that is out has no limit, not even one that would force a flow.
+        if len(idle := np.flatnonzero(beats & (abs(peak_mw) < NEAR_MW))):
+            beats[idle] = ~self.grid.is_out(gate[idle], pairs.failed[idle])
         np.maximum.at(worst_mw, gate[beats], peak_mw[beats])
         worst: Bools = beats & (peak_mw == worst_mw[gate])
         loading.outage[direction, gate[worst]] = pairs.outage[worst]

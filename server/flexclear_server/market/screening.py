@@ -13,6 +13,7 @@ missed. The ratings only decide what is kept, and may have changed since.
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -50,7 +51,8 @@ class Screen:
         self._rating_mw = np.maximum(rating_mw, NOISE)
         largest_mw = self._rating_mw[np.isfinite(self._rating_mw)].max(initial=1)
         self._failed_rating_mw = np.clip(rating_mw[lines], largest_mw * 1e-6, largest_mw)
-        # `whole_rows` has no formula for a tie, so all of a tie's entries above the noise are kept.
+        # `whole_rows` has no formula for a tie. It takes a tie's entries from those that are kept,
+        # so these are all that lie above the noise.
         self._failed_rating_mw[network.is_tie[lines]] = largest_mw / NOISE
         # No outage changes the flow on a bridge, so the LODF comes from the network without them.
         self._meshed_lines = np.flatnonzero(~network.is_bridge)
@@ -93,7 +95,16 @@ class Screen:
             factors = network.shift_factors(weights, noise=0)
             transfer = factors[:, network.from_bus[lines]] - factors[:, network.to_bus[lines]]
             # The failed line's own flow drops out of the sum.
-            yield chosen, (transfer - weights[:, lines].toarray()) / self._bypass
+            rows = (transfer - weights[:, lines].toarray()) / self._bypass
+            yield chosen, rows + self._tie_factors[chosen]
+
+    @cached_property
+    def _tie_factors(self) -> sp.csr_array:
+        """The LODF by flowgate and outage, for the outages of ties alone."""
+        kept = self.kept(lambda: None)
+        ties = kept[np.flatnonzero(self._network.is_tie[kept.failed[:, 0]])]
+        shape = self._weights.shape[0], len(self._lines)
+        return sp.csr_array((ties.share[:, 0], (ties.flowgate, ties.outage)), shape)
 
     def _batch(self, start: int, end: int) -> Pairs:
         meshed, lines = self._meshed, self._lines[start:end]

@@ -85,8 +85,9 @@ class FlowLimits:
         line_mw = network.flow_mw(balanced_mw)
         flow_mw = np.hstack([line_mw, line_mw @ self._weights])
         excess_mw = np.maximum(flow_mw - self._forward_mw, -flow_mw - self._reverse_mw)
-        # A failed line carries nothing, even if its limits would force a flow.
-        excess_mw[:, np.flatnonzero(~network.in_service)] = 0
+        # What is out carries nothing, even if its limits would force a flow.
+        if not (in_service := network.in_service).all():
+            excess_mw[:, ~np.r_[in_service, in_service @ (self._weights != 0)]] = 0
         return np.asarray(excess_mw.max(axis=1, initial=0))
 
 

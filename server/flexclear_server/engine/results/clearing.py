@@ -109,7 +109,7 @@ def _as_the_policy_counts(
 ) -> list[Violation]:
     """The policy's rows bound a line's swing from above, and the penalty is paid on that bound."""
     overload = Violation.KIND_LINE_OVERLOAD
-    if overload not in market.penalties or not awards.range_mw.any():
+    if overload not in market.penalties or not market.trades_ranges:
         return found
     found = [each for each in found if each.kind != overload]
     for loading in loadings(market, awards, exact=False):

@@ -26,6 +26,8 @@ class Figures:
     payments: Payments
     # Of the solve that set the ranges. In a range search they are not prices.
     range_duals: PeriodPrices
+    # A given dispatch has no prices, which is not the same as prices of zero.
+    is_priced: bool
 
     @classmethod
     def of(cls, outcome: Outcome, extremes: Extremes, t: int) -> "Figures":
@@ -34,8 +36,8 @@ class Figures:
         prices = period_prices(market, t, duals)
         reserve_mw = market.policy.reserve_mw(awards.surrogates_mw[t])
         payments = settle(market, awards, t, prices, reserve_mw)
-        range_duals = outcome.solution.prices[t]
-        return cls(market, t, awards, extremes, reserve_mw, prices, payments, range_duals)
+        own_duals, is_priced = outcome.solution.prices[t], outcome.priced is not None
+        return cls(market, t, awards, extremes, reserve_mw, prices, payments, own_duals, is_priced)
 
 
 def rows(ids: Sequence[str], *columns: Floats) -> Iterator[tuple[Any, ...]]:

@@ -70,8 +70,7 @@ def write_links(period: Period, figures: Figures) -> None:
     at_min = np.where(net_mw < TOLERANCE_MW, reverse, -forward) * (
         net_mw < links.min_mw[t] + TOLERANCE_MW
     )
-    # A given dispatch has no prices.
-    shadow_price = np.maximum(np.maximum(at_max, at_min), 0) * figures.prices.lmp.any()
+    shadow_price = np.maximum(np.maximum(at_max, at_min), 0) * figures.is_priced
     for name, *values in rows(
         links.ids, net_mw, loss_mw, shadow_price, figures.payments.dc_links[0]
     ):
