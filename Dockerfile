@@ -8,6 +8,9 @@ RUN python -m venv /opt/flexclear \
     && /opt/flexclear/bin/pip install --no-cache-dir ".[postgres,cluster]"
 
 FROM python:3.11-slim
+# SQLite's shell is for backups.
+RUN apt-get update && apt-get install -y --no-install-recommends sqlite3 \
+    && rm -r /var/lib/apt/lists/*
 RUN useradd --uid 10001 --create-home --home-dir /data --skel /dev/null flexclear
 COPY --from=build /opt/flexclear /opt/flexclear
 # Beyond loopback, so the server starts only with TLS and authentication, or --allow-insecure.

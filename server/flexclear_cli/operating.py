@@ -23,6 +23,9 @@ _Clearing = Annotated[
     str, typer.Argument(metavar="CLEARING_ID", help="Or its beginning.", show_default=False)
 ]
 _Reason = Annotated[str, typer.Option(metavar="TEXT", help="Why, for the record.")]
+_RequestId = Annotated[
+    str, typer.Option(metavar="ID", help="Makes a repeat harmless; an error gives the id to use.")
+]
 _Json = Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")]
 
 
@@ -41,17 +44,26 @@ def withdraw(
     clearing_id: _Clearing,
     connection: Connection,
     reason: _Reason = "",
+    request_id: _RequestId = "",
     json: _Json = False,
 ) -> None:
     """Cancel a pending clearing, or take the one in force out of force."""
     from flexclear.v1.takeover_pb2 import Takeover
 
     with connection.client() as client:
-        clearing = client.withdraw_clearing(market_id, clearing_id, reason=reason)
+        clearing = client.withdraw_clearing(
+            market_id, clearing_id, reason=reason, request_id=request_id
+        )
     _show([clearing], json)
     if clearing.takeover.state == Takeover.STATE_WITHDRAWN:
         advice = "no answer is secure until another clearing takes force; clear or reinstate one"
         typer.echo(f"warning: {advice}", err=True)
+    elif clearing.takeover.state != Takeover.STATE_NEVER:
+        typer.echo(
+            "warning: This withdrawal was made before, and the clearing has since been reinstated. "
+            "Nothing was changed; to withdraw it again, use a new request id.",
+            err=True,
+        )
 
 
 @app.command()
@@ -61,11 +73,14 @@ def reinstate(
     clearing_id: _Clearing,
     connection: Connection,
     reason: _Reason = "",
+    request_id: _RequestId = "",
     json: _Json = False,
 ) -> None:
     """Put a stored clearing of the market back in force."""
     with connection.client() as client:
-        result = client.reinstate_clearing(market_id, clearing_id, reason=reason)
+        result = client.reinstate_clearing(
+            market_id, clearing_id, reason=reason, request_id=request_id
+        )
     _show([result.clearing], json)
     for warning in result.warnings:
         typer.echo(f"warning: {_printable(warning)}", err=True)

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import socket
 import subprocess
 import tempfile
 import uuid
@@ -10,8 +11,9 @@ from pathlib import Path
 
 import psutil
 import pytest
+import sqlalchemy as sa
 
-from tests.service.harness import free_port
+from tests.service.harness import eventually, free_port
 
 PASSWORD = "never-in-a-log"
 
@@ -75,8 +77,57 @@ class Postgres:
         with psycopg.connect(self._url("postgresql", "postgres"), autocommit=True) as connection:
             connection.execute(statement)
 
-    def new_store(self, options=""):
-        name = f"store_{uuid.uuid4().hex}"
+    @property
+    def client_variables(self):
+        """The environment in which PostgreSQL's own programs reach this server."""
+        path = os.pathsep.join([str(self._programs), os.environ["PATH"]])
+        address = {"PGHOST": "127.0.0.1", "PGPORT": str(self.port)}
+        return {"PATH": path, "PGUSER": "flexclear", "PGPASSWORD": PASSWORD, **address}
+
+    @contextmanager
+    def without_room(self):
+        """As on a full disk, old pages can be written but no new file."""
+        folder = self._folder / "data/base/pgsql_tmp"
+        folder.mkdir(exist_ok=True)
+        folder.chmod(0o500)
+        try:
+            yield
+        finally:
+            folder.rmdir()
+
+    @contextmanager
+    def pooled(self, url, pool_mode):
+        """`url` through a PgBouncer in this mode, or as it is for None."""
+        if pool_mode is None:
+            yield url
+            return
+        program = shutil.which("pgbouncer", path=f"{os.environ['PATH']}{os.pathsep}/usr/sbin")
+        if not program:
+            pytest.skip("PgBouncer is not installed; on Debian, run .ci/postgres")
+        port = free_port()
+        (self._folder / "users").write_text(f'"flexclear" "{PASSWORD}"\n')
+        (self._folder / "pgbouncer.ini").write_text(
+            f"[databases]\n* = host=127.0.0.1 port={self.port}\n"
+            f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+            "auth_type = scram-sha-256\nauth_file = users\n"
+            f"pool_mode = {pool_mode}\nserver_round_robin = 1\n"
+        )
+
+        def listens():
+            assert pooler.poll() is None
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", port)) == 0
+
+        command = [program, "--quiet", "pgbouncer.ini"]
+        with subprocess.Popen(command, cwd=self._folder, user=self._user) as pooler:
+            try:
+                eventually(listens)
+                yield sa.make_url(url).set(port=port).render_as_string(hide_password=False)
+            finally:
+                pooler.kill()
+
+    def new_store(self, options="", name=None):
+        name = name or f"store_{uuid.uuid4().hex}"
         self.execute(f"CREATE DATABASE {name} {options}")
         return self._url("postgresql+psycopg", name)
 

@@ -31,7 +31,7 @@ def test_the_python_example_runs(capsys):
 def test_every_public_name_and_flag_is_documented():
     assert [name for name in flexclear.__all__ if f"`{name}`" not in API] == []
     flags = {flag for option in options() for flag in option.opts}
-    assert flags | {"--no-follow"} == set(re.findall(r"`(--[a-z-]+)`", OPERATIONS))
+    assert flags | {"--no-follow", "--request-id"} == set(re.findall(r"`(--[a-z-]+)`", OPERATIONS))
 
 
 def test_the_metrics_are_those_documented(server, market):

@@ -10,7 +10,14 @@ from flexclear.v1.request_pb2 import ClearRequest
 from flexclear_server.service.policies.in_force import (
     now_us,
 )
-from flexclear_server.service.store import DamagedError, Store, StoreError, Submission
+from flexclear_server.service.store import (
+    Change,
+    DamagedError,
+    Store,
+    StoreError,
+    Submission,
+    schema,
+)
 from tests.service.stores import (
     DAY_US,
     clock_ahead,
@@ -77,7 +84,7 @@ def test_damage_is_an_error_that_hides_no_other_clearing(store):
     listed = [each.message for _, each in store.summaries(ListClearingsRequest(), None, 9)]
     assert listed == ["sound", "Its summary is damaged in the store."]
     with pytest.raises(DamagedError):
-        store.publications.reinstate("m", damaged, "ems", "")
+        store.changes.reinstate(Change("m", damaged, "ems"))
     assert followed(store, "m").clearing_id == sound
 
 
@@ -90,6 +97,30 @@ def test_retention_is_opt_in_and_keeps_what_is_or_will_be_in_force(store):
     assert store.delete_old(10) == len(old)
     assert not any(map(store.record, old))
     assert all(map(store.record, (current, ahead, young)))
+
+
+def test_retention_also_takes_a_last_clearing_that_has_ended_or_was_withdrawn(store):
+    def begun(market_id, age_days):
+        return put(store, market_id, 30, start_us=now_us() - age_days * DAY_US)
+
+    def withdrawn(market_id, age_days):
+        clearing_id = put(store, market_id, 30)
+        with clock_ahead(-age_days):
+            store.changes.withdraw(Change(market_id, clearing_id, "ems"))
+        return clearing_id
+
+    old = [begun("ended", 30), begun("ended", 29), withdrawn("withdrawn", 20), begun("paused", 30)]
+    kept = [begun("paused", -1), begun("just ended", 5), withdrawn("just withdrawn", 5)]
+    kept += [put(store, "timeless", 30), put(store, "late", 5, start_us=now_us() - 30 * DAY_US)]
+    revision = store.publications.revision()
+    assert store.delete_old(10) == len(old) and store.publications.revision() > revision
+    assert {each.clearing_id for held in published(store).values() for each in held} == set(kept)
+    recorded = [each.clearing_id for _, each in store.publications.actions(None, None, 99)]
+    assert sorted(recorded) == sorted([*kept, old[2], kept[2]])
+    with store.database.reading() as connection:
+        marks = connection.execute(schema.pruned.select()).all()
+    ages_days = {market_id: round((now_us() - until_us) / DAY_US) for market_id, until_us in marks}
+    assert ages_days == {"ended": 28, "withdrawn": 20, "paused": 29}
 
 
 def test_a_server_whose_clock_is_ahead_deletes_no_running_policy(store):

@@ -1,18 +1,21 @@
-"""A store that hangs, goes back in time, or holds a damaged policy."""
+"""A store that hangs, fills up, goes back in time, or holds a damaged policy."""
 
 import asyncio
+import os
+import shutil
 import sqlite3
 import threading
 import zlib
 from contextlib import ExitStack, closing
 
 import pytest
+import sqlalchemy as sa
 
 from flexclear_server.service.jobs import admission
 from flexclear_server.service.policies.registry import PolicyRegistry
 from flexclear_server.service.store import StoreError, Submission, UnknownOutcomeError, ask_store
 from tests.service.harness import eventually, fails_with, scripted, timed
-from tests.service.stores import opened, published, put
+from tests.service.stores import commit, opened, published, put, record
 
 HOUR = 3600
 
@@ -57,6 +60,43 @@ def test_work_that_was_given_up_never_commits(store, cancelled):
 
     assert asyncio.run(give_up()) is not UnknownOutcomeError
     assert published(store) == {}
+
+
+def test_a_store_that_refused_a_clearing_is_unwritable_until_that_would_fit(store):
+    most_pages = [400]
+
+    @sa.event.listens_for(store.database._backend.engine, "checkout")
+    def set_quota(connection, *_):
+        connection.execute(f"PRAGMA max_page_count = {most_pages[0]}")
+
+    small, ticket = record(), store.tickets.admit("m", "", b"", 0)
+    large = small._replace(periods=[small.periods[0]._replace(awards=os.urandom(2 * 2**20))])
+    with pytest.raises(StoreError, match="full"):
+        commit(store, ticket, large)
+    put(store, "small")
+    with pytest.raises(StoreError, match="full"):
+        store.try_writing()
+    assert not store.database.writable
+    most_pages[0] = 2_000
+    store.try_writing()
+    assert store.database.writable and commit(store, ticket, large)
+
+
+def test_a_full_disk_is_noticed_before_a_clearing_fails(store_url, request, monkeypatch):
+    with opened(store_url) as store:
+        with ExitStack() as full:
+            if store_url.startswith("sqlite"):
+                usage = shutil.disk_usage(".")._replace(free=200_000)
+                full.enter_context(monkeypatch.context()).setattr(
+                    "shutil.disk_usage", lambda _: usage
+                )
+            else:
+                full.enter_context(request.getfixturevalue("postgres").without_room())
+            with pytest.raises(StoreError, match=r"disk is full|temporary file"):
+                store.try_writing()
+            assert put(store, "m") and not store.database.writable
+        store.try_writing()
+        assert store.database.writable
 
 
 def test_the_id_of_a_request_whose_server_died_is_free_again(store, monkeypatch):

@@ -3,14 +3,18 @@
 import time
 from contextlib import closing
 
+import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import flexclear
+from flexclear.samples import six_bus
 from flexclear.v1.case_pb2 import Case
 from flexclear.v1.clearing_pb2 import STATUS_INFEASIBLE
 from flexclear.v1.policy_pb2 import Policy
 from flexclear.v1.takeover_pb2 import Takeover
-from flexclear_server.service.policies.takeover import ramp_warnings
+from flexclear_cli import app
+from flexclear_server.service.policies.ramps import InitialMw, ramp_warnings
 from tests.service.harness import eventually, scripted, timed
 
 HOUR = 3600
@@ -104,7 +108,80 @@ def test_a_schedule_that_units_cannot_ramp_to_gets_a_warning(client, market):
     assert "'G1' must move 31 MW and can move 30." in steep.warnings[0]
     assert first.id in steep.warnings[0] and "cannot ramp" in steep.message
     client.reinstate_clearing(market, first.id)
-    assert client.reinstate_clearing(market, steep.id).warnings == steep.warnings
+    assert client.reinstate_clearing(market, steep.id).warnings == steep.warnings[:1]
+
+
+def test_initial_outputs_count_unless_they_are_out_of_date(client, market):
+    def clear(mw, start_hours, periods=1):
+        request = timed(scripted(market, mw=mw), start_hours * HOUR, HOUR, periods)
+        request.case.generators[1].ramp_up_mw_per_minute = 0.5
+        request.case.generators[1].initial_mw = mw - 10
+        return client.clear(request)
+
+    first, measured = clear(100, -0.5), clear(200, -0.5)
+    assert not measured.warnings
+    client.reinstate_clearing(market, first.id)
+    assert "must move 100 MW" in client.reinstate_clearing(market, measured.id).warnings[0]
+    late = clear(300, -1.5, periods=2)
+    assert "must move 101 MW" in late.warnings[0]
+    # The first of these was measured under the policy before it, and the second cannot have been.
+    assert not clear(400, 0.5).warnings
+    assert "must move 100 MW" in clear(500, 1.5).warnings[0]
+
+
+@pytest.mark.parametrize("ahead", [False, True])
+def test_a_market_that_rolls_from_its_measured_outputs_gets_no_warning(real_server, market, ahead):
+    request, began, schedules_mw = six_bus(), time.time(), []
+    request.market_id, units = market, request.case.generators
+    for step, demand_mw in enumerate([20, 35, 50]):
+        if ahead:
+            request.case.start_time.FromSeconds(int(began + (step + 1) * HOUR))
+        request.case.loads[0].demand_mw[0] = demand_mw
+        clearing = real_server.client.clear(request)
+        assert not clearing.warnings
+        policy = flexclear.Policy(clearing.periods[0].policy)
+        schedules_mw.append(policy.generator_mw)
+        for unit, mw in zip(units, policy.redispatch(policy.floor_mw).generator_mw, strict=True):
+            unit.initial_mw = mw
+    # From schedule to schedule, a unit does move further than it can.
+    reach_mw = [unit.ramp_up_mw_per_minute * 60 + 0.1 for unit in units]
+    assert (np.diff(schedules_mw, axis=0) > reach_mw).any()
+
+
+@pytest.mark.parametrize(("to_mw", "move_mw"), [(67, None), (68, 11), (37, None), (36, 11)])
+def test_a_unit_that_cannot_be_measured_may_be_anywhere_in_its_range(to_mw, move_mw):
+    # The first VER moves it up by 4 MW or by 2, and the second up by 3 MW or down by 3.
+    moves = {"row_index": [0] * 4, "column_index": [0, 2, 1, 3], "values": [4, 2, 3, -3]}
+    before = Policy(generator_ids=["U"], generator_mw=[50], ver_ids=["a", "b"], surrogate=moves)
+    after = Policy(generator_ids=["U"], generator_mw=[to_mw])
+    unit = {"id": "U", "ramp_up_mw_per_minute": 2, "ramp_down_mw_per_minute": 2}
+    for fleet in (
+        {"storage": [{"id": "U", "ramp_mw_per_minute": 2}]},
+        {"generators": [unit | {"initial_mw": to_mw}]},
+    ):
+        found = ramp_warnings(Case(interval_minutes=5, **fleet), before, after, InitialMw.EXPECTED)
+        assert [f"must move {move_mw} MW" in each for each in found] == ([True] if move_mw else [])
+
+
+def test_a_publication_names_the_pending_clearings_that_it_cancels(server, client, market):
+    def clear(start_hours, periods=1):
+        return client.clear(timed(scripted(market), start_hours * HOUR, HOUR, periods))
+
+    soon, later, last = (clear(hours) for hours in (1, 3, 20))
+    for harmless in (last, clear(-0.5)):
+        assert not harmless.warnings and not harmless.takeover.cancelled_clearing_ids
+    correction = clear(-0.5, periods=12)
+    assert correction.takeover.cancelled_clearing_ids == [soon.id, later.id]
+    assert remark(correction) == "It cancels 2 pending clearings."
+    (warning,) = correction.warnings
+    assert soon.id in warning and later.id in warning and last.id not in warning
+    assert not clear(-0.5, periods=12).warnings
+
+    assert not client.reinstate_clearing(market, later.id).warnings
+    assert [each.clearing_id for each in client.list_in_force(market)][1:] == [later.id, last.id]
+    words = ["reinstate", market, correction.id, "--server", server.address]
+    assert f"cancels a pending clearing: {later.id}" in CliRunner().invoke(app, words).stderr
+    assert client.clear(scripted(market)).takeover.cancelled_clearing_ids == [last.id]
 
 
 @pytest.mark.parametrize(

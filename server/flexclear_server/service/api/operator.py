@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Collection
-from typing import TypeVar
 
 import structlog
 
@@ -23,20 +22,21 @@ from flexclear_server.service.jobs.deadlines import Deadline
 from flexclear_server.service.policies.in_force import now_us
 from flexclear_server.service.policies.registry import PolicyRegistry
 from flexclear_server.service.policies.takeover import standings
-from flexclear_server.service.store import Store, ask_store
+from flexclear_server.service.store import Change, Store, StoreError, UnknownOutcomeError, ask_store
+from flexclear_server.service.store.changes import Result
 from flexclear_server.service.store.waiting import STORE_TIMEOUT_SECONDS
 
 _DEFAULT_PAGE_SIZE = 100
 _MAX_PAGE_SIZE = 500
 _MAX_REASON_LENGTH = 1_000
 
-_Result = TypeVar("_Result")
 _log = structlog.get_logger()
 
 
 class OperatorApi:
     def __init__(self, store: Store, registry: PolicyRegistry) -> None:
         self._publications = store.publications
+        self._changes = store.changes
         self._registry = registry
 
     async def ListInForce(self, request: ListInForceRequest, call: Call) -> ListInForceResponse:
@@ -46,16 +46,13 @@ class OperatorApi:
     async def WithdrawClearing(
         self, request: WithdrawClearingRequest, call: Call
     ) -> WithdrawClearingResponse:
-        clearing = await self._change(self._publications.withdraw, request, call)
-        _log.info("clearing withdrawn", clearing_id=clearing.clearing_id)
-        return WithdrawClearingResponse(clearing=clearing)
+        result = await self._change(self._changes.withdraw, "clearing withdrawn", request, call)
+        return WithdrawClearingResponse(clearing=result.clearing)
 
     async def ReinstateClearing(
         self, request: ReinstateClearingRequest, call: Call
     ) -> ReinstateClearingResponse:
-        clearing, _, warnings = await self._change(self._publications.reinstate, request, call)
-        _log.info("clearing reinstated", clearing_id=clearing.clearing_id)
-        return ReinstateClearingResponse(clearing=clearing, warnings=warnings)
+        return await self._change(self._changes.reinstate, "clearing reinstated", request, call)
 
     async def ListActions(self, request: ListActionsRequest, call: Call) -> ListActionsResponse:
         markets = _markets(request.market_id, call)
@@ -78,23 +75,32 @@ class OperatorApi:
 
     async def _change(
         self,
-        change: Callable[[str, str, str, str], _Result],
+        make: Callable[[Change], tuple[Result, bool]],
+        event: str,
         request: WithdrawClearingRequest | ReinstateClearingRequest,
         call: Call,
-    ) -> _Result:
+    ) -> Result:
         market_id, prefix, reason = request.market_id, request.clearing_id, request.reason
         call.caller.require(Role.CLEAR, market_id or None)
         ids = {"market_id": market_id, "clearing_id": prefix}
-        refuse(missing(**ids) + id_faults(**ids) + text_faults(_MAX_REASON_LENGTH, reason=reason))
-        structlog.contextvars.bind_contextvars(market_id=market_id)
+        faults = missing(**ids) + id_faults(**ids, request_id=request.request_id)
+        refuse(faults + text_faults(_MAX_REASON_LENGTH, reason=reason))
+        structlog.contextvars.bind_contextvars(market_id=market_id, request_id=request.request_id)
         call_seconds = call.context.time_remaining()
         answer_at = min(
             Deadline.start(0, call_seconds, 0).answer_at, time.monotonic() + STORE_TIMEOUT_SECONDS
         )
-        caller = call.caller.name
-        result = await ask_store(
-            lambda: change(market_id, prefix, caller, reason), answer_at - time.monotonic()
-        )
+        change = Change(market_id, prefix, call.caller.name, reason, request.request_id)
+        try:
+            result, is_new = await ask_store(lambda: make(change), answer_at - time.monotonic())
+        except UnknownOutcomeError as error:
+            remedy = (
+                f"repeat the call under its request_id {change.request_id!r}"
+                if change.request_id
+                else "list the market's actions"
+            )
+            raise StoreError(f"{error}; to settle it, {remedy}") from None
+        _log.info(event if is_new else "request repeated", clearing_id=result.clearing.clearing_id)
         await self._registry.catch_up(answer_at - time.monotonic())
         return result
 

@@ -6,10 +6,6 @@ import time
 from collections.abc import Container
 from weakref import WeakValueDictionary
 
-import grpc
-
-from flexclear.faults import Fault
-from flexclear_server.service.errors import CallError
 from flexclear_server.service.store import (
     Store,
     StoreError,
@@ -18,6 +14,7 @@ from flexclear_server.service.store import (
     UnknownOutcomeError,
     ask_store,
 )
+from flexclear_server.service.store.errors import request_id_taken
 from flexclear_server.service.store.waiting import STORE_TIMEOUT_SECONDS
 
 #: How often a server shows that it is still working on its requests.
@@ -51,7 +48,7 @@ class Admission:
                 rival, seen_at = ticket, time.monotonic()
             beating = ticket.heartbeats not in (None, rival.heartbeats)
             if ticket.finished or beating or ticket.clearing_id in self._running:
-                raise _taken(ticket.request_id)
+                raise request_id_taken(ticket.request_id)
             if ticket.heartbeats is None or time.monotonic() - seen_at > _SILENCE_SECONDS:
                 await self._revoke(ticket)
             else:
@@ -76,8 +73,3 @@ class Admission:
         turn = asyncio.Lock()
         async with self._turns.setdefault(market_id, turn) if market_id else turn:
             return await ask_store(admit, give_up_at - time.monotonic())
-
-
-def _taken(request_id: str) -> CallError:
-    problem = f"{request_id!r} was used for another request; give this one a new id"
-    return CallError(grpc.StatusCode.ALREADY_EXISTS, "", faults=[Fault("request_id", problem)])

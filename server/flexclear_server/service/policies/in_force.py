@@ -40,6 +40,12 @@ class Horizon:
     def guarantee_end_us(self) -> int | None:
         return self.expires_us if self.end_us is None else self.end_us
 
+    @property
+    def over_us(self) -> int | None:
+        """When it ends or was withdrawn, but not before it was published."""
+        ends_us = [each for each in (self.guarantee_end_us, self.withdrawn_us) if each is not None]
+        return max(min(ends_us), self.published_us) if ends_us else None
+
     def has_started(self, at_us: float) -> bool:
         return self.start_us is None or self.start_us <= at_us
 

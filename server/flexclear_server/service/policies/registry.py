@@ -203,6 +203,8 @@ class PolicyRegistry:
             else:
                 await self._plan(market_id, horizons, revision)
         self._revision, self._confirmed_at = revision, asked_at
+        for market_id in self._markets.keys() - self._published.keys():
+            del self._markets[market_id]
         if due:
             self._read_at_us = at_us
 

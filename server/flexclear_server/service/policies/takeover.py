@@ -1,18 +1,14 @@
 """Whether and when a clearing takes force, as a message and in words."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Sequence
 from datetime import UTC, datetime, timedelta
 
-from flexclear._shared.defaults import interval_minutes_of
-from flexclear.v1.case_pb2 import Case, Generator
 from flexclear.v1.operator_service_pb2 import PublishedClearing
-from flexclear.v1.policy_pb2 import Policy
 from flexclear.v1.takeover_pb2 import Takeover
 from flexclear_server.service.policies.in_force import Horizon, Slot, in_force, replacement_times
 
-_RAMP_TOLERANCE_MW = 1e-4
-_UNITS_NAMED = 5
+TAKING_FORCE = (Takeover.STATE_IN_FORCE, Takeover.STATE_PENDING)
 _TIME_UNITS = (("years", 365.25 * 86_400), ("days", 86_400), ("hours", 3_600), ("minutes", 60))
 
 
@@ -33,10 +29,17 @@ def standings(horizons: Collection[Horizon], at_us: int) -> list[PublishedCleari
 
 def standing(horizon: Horizon, horizons: Collection[Horizon], at_us: int) -> PublishedClearing:
     """How one clearing stands at `at_us` among all `horizons` of its market."""
-    for each in standings(horizons, at_us):
-        if each.clearing_id == horizon.clearing_id:
-            return each
-    return _described(Slot(horizon, 0), Takeover.STATE_NEVER)
+    found = find_standing(horizon.clearing_id, horizons, at_us)
+    return found or _described(Slot(horizon, 0), Takeover.STATE_NEVER)
+
+
+def find_standing(
+    clearing_id: str, horizons: Collection[Horizon], at_us: int
+) -> PublishedClearing | None:
+    """None if the market neither follows the clearing nor will."""
+    return next(
+        (each for each in standings(horizons, at_us) if each.clearing_id == clearing_id), None
+    )
 
 
 def _described(slot: Slot, state: Takeover.State.ValueType) -> PublishedClearing:
@@ -80,60 +83,24 @@ def moment(then_us: int, now_us: int) -> str:
     return f"{then:%Y-%m-%d %H:%M:%S} UTC, {relative}"
 
 
-def predecessor(horizon: Horizon, others: Collection[Horizon]) -> Slot | None:
-    """The policy that the units follow just before `horizon` takes over."""
-    return in_force(others, max(horizon.published_us, horizon.takeover_us - 1))
-
-
-def ramp_warnings(case: Case, before: Policy, after: Policy) -> list[str]:
-    """A warning if units of `case` need over one interval to get from one schedule to the next."""
-    before_mw = dict(zip(before.generator_ids, before.generator_mw, strict=True))
-    after_mw = dict(zip(after.generator_ids, after.generator_mw, strict=True))
-    moves = [
-        (move_mw - reach_mw, f"{unit!r} must move {move_mw:,.4g} MW and can move {reach_mw:,.4g}")
-        for unit, move_mw, reach_mw in _moves(case, before_mw, after_mw)
-        if move_mw > reach_mw + _RAMP_TOLERANCE_MW
-    ]
-    if not moves:
-        return []
-    named = "; ".join(words for _, words in sorted(moves, reverse=True)[:_UNITS_NAMED])
-    others = f"; and {len(moves) - _UNITS_NAMED:,} more" if len(moves) > _UNITS_NAMED else ""
+def cancelled_by(
+    horizon: Horizon, before: Collection[Horizon], after: Collection[Horizon]
+) -> list[PublishedClearing]:
+    """The clearings that were pending until `horizon` was published, and now never take force."""
+    remaining = {each.clearing_id for each in standings(after, horizon.published_us)}
     return [
-        f"Units cannot ramp to this schedule within one interval from that of clearing "
-        f"{before.clearing_id}, which it replaces: {named}{others}. Set each unit's initial_mw to "
-        "its present output, and clear again."
+        each
+        for each in standings(before, horizon.published_us)
+        if each.takeover.state == Takeover.STATE_PENDING and each.clearing_id not in remaining
     ]
 
 
-def _moves(
-    case: Case, before_mw: dict[str, float], after_mw: dict[str, float]
-) -> Iterator[tuple[str, float, float]]:
-    """For each unit that both schedules have and whose move is limited: the move and its limit."""
-    minutes, in_both = interval_minutes_of(case), before_mw.keys() & after_mw.keys()
-    for unit in case.generators:
-        if unit.id in in_both:
-            from_mw, to_mw = before_mw[unit.id], after_mw[unit.id]
-            if (reach_mw := _reach_mw(unit, from_mw, to_mw, minutes)) is not None:
-                yield unit.id, abs(to_mw - from_mw), reach_mw
-    for store in case.storage:
-        if store.id in in_both and store.HasField("ramp_mw_per_minute"):
-            move_mw = abs(after_mw[store.id] - before_mw[store.id])
-            yield store.id, move_mw, store.ramp_mw_per_minute * minutes
-
-
-def _reach_mw(unit: Generator, from_mw: float, to_mw: float, minutes: float) -> float | None:
-    """How far a generator can move towards `to_mw`, or None if nothing limits it."""
-    min_mw = (unit.min_mw_by_period or [unit.min_mw])[0]
-    # A policy does not say which units are off, but those that can be are at exactly 0 MW.
-    can_be_off = min_mw > 0 or unit.HasField("commitment") or not all(unit.online)
-    stops, starts = can_be_off and to_mw == 0, can_be_off and from_mw == 0
-    if stops:
-        return unit.shutdown_limit_mw if unit.HasField("shutdown_limit_mw") else None
-    if starts and unit.HasField("startup_limit_mw"):
-        return unit.startup_limit_mw
-    if to_mw < from_mw:
-        limited = unit.HasField("ramp_down_mw_per_minute")
-        return unit.ramp_down_mw_per_minute * minutes if limited else None
-    if not unit.HasField("ramp_up_mw_per_minute"):
-        return None
-    return unit.ramp_up_mw_per_minute * minutes + (max(min_mw, 0) if starts else 0)
+def cancellation_in_words(cancelled: Sequence[PublishedClearing], at_us: int) -> tuple[str, str]:
+    """A sentence for a summary's message, and a warning that names each clearing."""
+    count = "a pending clearing" if len(cancelled) == 1 else f"{len(cancelled):,} pending clearings"
+    named = "; ".join(
+        f"{each.clearing_id}, due at {moment(each.takeover.start_time.ToMicroseconds(), at_us)}"
+        for each in cancelled
+    )
+    advice = "Reinstate any that should still take force, or clear its time again."
+    return f"It cancels {count}.", f"It cancels {count}: {named}. {advice}"

@@ -3,6 +3,7 @@
 Every method of a `Store` blocks, so the server calls them through `ask_store`.
 """
 
+from flexclear_server.service.store.changes import Change
 from flexclear_server.service.store.clearings import Store, Submission
 from flexclear_server.service.store.errors import (
     DamagedError,
@@ -14,6 +15,7 @@ from flexclear_server.service.store.tickets import Ticket
 from flexclear_server.service.store.waiting import ask_store
 
 __all__ = [
+    "Change",
     "DamagedError",
     "NewerFormatError",
     "Store",

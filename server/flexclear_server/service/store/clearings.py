@@ -1,12 +1,10 @@
-"""Storing clearings, reading them back, and deleting old ones."""
+"""Storing clearings, and reading them back."""
 
-import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import sqlalchemy as sa
-from google.protobuf.message import DecodeError
 from sqlalchemy.exc import IntegrityError
 
 from flexclear._shared.defaults import interval_minutes_of
@@ -18,6 +16,8 @@ from flexclear.v1.policy_pb2 import Policy
 from flexclear.v1.request_pb2 import ClearRequest
 from flexclear_server.service.jobs.job import PeriodRecord, Record
 from flexclear_server.service.policies.in_force import Horizon, now_us
+from flexclear_server.service.store import listing, retention
+from flexclear_server.service.store.changes import Changes
 from flexclear_server.service.store.database import Database
 from flexclear_server.service.store.errors import StoreError
 from flexclear_server.service.store.publications import (
@@ -25,23 +25,10 @@ from flexclear_server.service.store.publications import (
     Publication,
     Publications,
     changing,
-    id_begins_with,
     read_policy,
 )
-from flexclear_server.service.store.schema import (
-    actions,
-    clearings,
-    periods,
-    published,
-    revision,
-    tickets,
-)
-from flexclear_server.service.store.tickets import UNFINISHED, Ticket, Tickets, redeem
-
-_DAY_US = 86_400 * 10**6
-# An unfinished request keeps its place in the order this long.
-_ABANDONED_US = 7 * _DAY_US
-_DELETE_BATCH = 20
+from flexclear_server.service.store.schema import clearings, periods, tickets
+from flexclear_server.service.store.tickets import Ticket, Tickets, redeem
 
 
 @dataclass(frozen=True)
@@ -64,14 +51,16 @@ class Store:
             raise
         self.tickets = Tickets(self.database)
         self.publications = Publications(self.database)
+        self.changes = Changes(self.database)
 
     def commit(self, ticket: Ticket, submission: Submission, record: Record) -> tuple[Record, bool]:
         """Stores and publishes a clearing as one.
 
         Returns the ticket's first result, and whether that is this one.
         """
+        size_bytes = len(submission.serialized) + sum(len(a) + len(b) for a, b in record.periods)
         try:
-            with self.database.writing() as connection:
+            with self.database.writing(size_bytes) as connection:
                 return _insert(connection, ticket, submission, record), True
         except IntegrityError:
             if first := self.record(ticket.clearing_id):
@@ -114,50 +103,13 @@ class Store:
         self, asked: ListClearingsRequest, markets: Collection[str] | None, most: int
     ) -> list[tuple[int, Clearing]]:
         """The newest matches, each after its sequence, which serves as a page token."""
-        compressed = sa.cast(clearings.c.summary, sa.LargeBinary).label("summary")
-        query = (
-            sa.select(tickets, clearings.c.status, compressed)
-            .select_from(tickets.join(clearings))
-            .where(*_filters(asked, markets))
-            .order_by(tickets.c.sequence.desc())
-            .limit(most)
-        )
-        with self.database.reading() as connection:
-            return [(row.sequence, _listed(row)) for row in connection.execute(query)]
+        return listing.summaries(self.database, asked, markets, most)
 
     def try_writing(self) -> None:
-        with self.database.writing() as connection:
-            connection.execute(revision.update().values(probes=revision.c.probes + 1))
+        self.database.probe()
 
     def delete_old(self, retain_days: float | None) -> int:
-        """Deletes abandoned tickets and clearings past retention. Returns how many."""
-        with self.database.reading() as connection:
-            # A server whose clock is far ahead must not delete what is still in use. The
-            # database's clock is given a second, since SQLite's counts whole ones.
-            epoch_seconds = connection.execute(sa.select(sa.extract("epoch", sa.func.now())))
-            at_us = min(now_us(), (int(epoch_seconds.scalar_one()) + 1) * 10**6)
-        old: sa.ColumnElement[bool] = UNFINISHED & (tickets.c.received_us < at_us - _ABANDONED_US)
-        if retain_days is not None:
-            kept_from_us = max(at_us - round(retain_days * _DAY_US), 0)
-            routine = actions.c.kind == Action.KIND_PUBLISHED
-            with self.database.writing() as connection:
-                connection.execute(published.delete().where(published.c.replaced_us < kept_from_us))
-                connection.execute(actions.delete().where(routine, actions.c.at_us < kept_from_us))
-            old |= (
-                (tickets.c.received_us < kept_from_us)
-                & ~UNFINISHED
-                & ~sa.exists().where(published.c.clearing_id == tickets.c.clearing_id)
-            )
-        # In small transactions, so that a live market never waits long for the lock.
-        batch = sa.select(tickets.c.sequence).where(old).limit(_DELETE_BATCH)
-        deleted = 0
-        while True:
-            with self.database.writing() as connection:
-                doomed = connection.scalars(batch).all()
-                connection.execute(tickets.delete().where(tickets.c.sequence.in_(doomed)))
-            deleted += len(doomed)
-            if len(doomed) < _DELETE_BATCH:
-                return deleted
+        return retention.delete_old(self.database, retain_days)
 
 
 def _insert(
@@ -209,42 +161,4 @@ def _announce(publication: Publication, summary: Clearing) -> None:
     """Says in the summary, also for clients that read only its message, what controllers get."""
     summary.takeover.CopyFrom(publication.standing.takeover)
     summary.warnings.extend(publication.warnings)
-    sentences = [summary.message, publication.remark]
-    if publication.warnings:
-        sentences.append("Units cannot ramp to it in time from the policy that it replaces.")
-    summary.message = " ".join(filter(None, sentences))
-
-
-def _listed(row: sa.Row[Any]) -> Clearing:
-    """A summary without its long lists. A damaged one must not hide the rest of its page."""
-    try:
-        whole = Clearing.FromString(zlib.decompress(row.summary))
-    except (zlib.error, DecodeError):
-        whole = Clearing(id=row.clearing_id, market_id=row.market_id, status=row.status)
-        whole.message = "Its summary is damaged in the store."
-        whole.create_time.FromMicroseconds(row.received_us)
-    whole.ClearField("conflicts")
-    whole.ClearField("skipped_outage_line_ids")
-    # A cleared field keeps its memory until the message is freed, and a copy does not.
-    return Clearing.FromString(whole.SerializeToString())
-
-
-def _filters(
-    asked: ListClearingsRequest, markets: Collection[str] | None
-) -> Iterator[sa.ColumnElement[bool]]:
-    if markets is not None:
-        yield tickets.c.market_id.in_(markets)
-    if asked.HasField("market_id"):
-        yield tickets.c.market_id == asked.market_id
-    if asked.request_id:
-        yield tickets.c.request_id == asked.request_id
-    if asked.clearing_id_prefix:
-        yield id_begins_with(asked.clearing_id_prefix)
-    if asked.statuses:
-        yield clearings.c.status.in_(set(asked.statuses))
-    if asked.HasField("since"):
-        yield tickets.c.received_us >= asked.since.ToMicroseconds()
-    if asked.HasField("until"):
-        yield tickets.c.received_us < asked.until.ToMicroseconds()
-    if asked.page_token:
-        yield tickets.c.sequence < int(asked.page_token)
+    summary.message = " ".join(filter(None, [summary.message, publication.remark]))

@@ -1,6 +1,8 @@
 """Connections and transactions, with the drivers' failures turned into the store's own."""
 
+import math
 import re
+import time
 import zlib
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -26,6 +28,11 @@ from flexclear_server.service.store.waiting import check_permit
 CONNECTIONS = 16
 _EXAMPLES = "sqlite:///flexclear.db or postgresql+psycopg://USER@HOST/DATABASE"
 _UNTRANSLATABLE_CHARACTER = "22P05"
+# A healthy store has the least room, and after a failed write also room for that write. The most
+# keeps one huge study from condemning a store in which every market still fits.
+_LEAST_ROOM_BYTES = 2**20
+_MOST_ROOM_BYTES = 32 * 2**20
+_ROOM_SECONDS = 5
 
 # Alembic's own table, which holds the store's format.
 _format = sa.Table(
@@ -46,10 +53,21 @@ class _Backend(Protocol):
     def obstacle(self, *, writing: bool) -> str | None:
         """A reason not to use the store that the driver would not notice."""
 
-    def begin(self, connection: sa.Connection) -> None: ...
+    def transaction(
+        self, connection: sa.Connection, *, writing: bool
+    ) -> AbstractContextManager[None]:
+        """Begins one, with every setting that it relies on. No upgrade overlaps one that writes."""
 
     def migrating(self, connection: sa.Connection) -> AbstractContextManager[None]:
         """A transaction in which tables may be changed, by one server at a time."""
+
+    def check_room(
+        self, connection: sa.Connection, size_bytes: int, *, after_failure: bool
+    ) -> None:
+        """Fails, in a transaction that writes, unless the disk has that much room."""
+
+    def begins_with(self, ids: sa.Column[str], prefix: str) -> sa.ColumnElement[bool]:
+        """A condition that an index can answer."""
 
 
 class Database:
@@ -58,8 +76,10 @@ class Database:
         self._secrets = [*filter(None, [url.password, *url.normalized_query.get("password", ())])]
         #: The URL without anything that could be secret.
         self.name = url.set(query={}).render_as_string(hide_password=True)
-        #: Whether the last write worked.
+        #: False from a failed write until a `probe` succeeds.
         self.writable = True
+        self._failures = self._refused_bytes = 0
+        self._room_checked_at = -math.inf
         self._backend = _backend(url)
 
     def close(self) -> None:
@@ -67,25 +87,43 @@ class Database:
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
-        with self._connected(writing=False) as connection:
+        with self._transaction(writing=False) as connection:
             _check_format(connection)
             yield connection
 
     @contextmanager
-    def writing(self) -> Iterator[sa.Connection]:
+    def writing(self, size_bytes: int = 0) -> Iterator[sa.Connection]:
         """A transaction, on disk when the block ends. `IntegrityError` is left to the caller."""
-        with self._connected(writing=True) as connection:
-            self._backend.begin(connection)
+        with self._transaction(writing=True, size_bytes=size_bytes) as connection:
             _check_format(connection)
             yield connection
             check_permit()
             _commit(connection)
-        self.writable = True
+
+    def probe(self) -> None:
+        """Makes the store count as writable if it takes a write, and has room for a clearing.
+
+        A small write alone proves too little: on a full disk it still fits into old pages.
+        """
+        failures, began = self._failures, time.monotonic()
+        due = not self.writable or began - self._room_checked_at >= _ROOM_SECONDS
+        with self.writing() as connection:
+            if due:
+                size_bytes = _LEAST_ROOM_BYTES + min(self._refused_bytes, _MOST_ROOM_BYTES)
+                self._backend.check_room(connection, size_bytes, after_failure=not self.writable)
+                self._room_checked_at = began
+            counter = schema.revision.c.probes
+            connection.execute(schema.revision.update().values(probes=counter + 1))
+        if failures == self._failures:
+            self.writable, self._refused_bytes = True, 0
+
+    def id_begins_with(self, prefix: str) -> sa.ColumnElement[bool]:
+        return self._backend.begins_with(schema.tickets.c.clearing_id, prefix.lower())
 
     def migrate(self) -> None:
         """Brings the store to this release's format, in one transaction."""
         try:
-            with self._connected(writing=False) as connection:
+            with self._transaction(writing=False) as connection:
                 if self._known_format(connection) == schema.FORMAT:
                     return
             with self._connected(writing=True) as connection, self._backend.migrating(connection):
@@ -113,9 +151,17 @@ class Database:
         return int(found)
 
     @contextmanager
-    def _connected(self, *, writing: bool) -> Iterator[sa.Connection]:
+    def _transaction(self, *, writing: bool, size_bytes: int = 0) -> Iterator[sa.Connection]:
+        with (
+            self._connected(writing=writing, size_bytes=size_bytes) as connection,
+            self._backend.transaction(connection, writing=writing),
+        ):
+            yield connection
+
+    @contextmanager
+    def _connected(self, *, writing: bool, size_bytes: int = 0) -> Iterator[sa.Connection]:
         if obstacle := self._backend.obstacle(writing=writing):
-            raise self._failure(obstacle, writing)
+            raise self._failure(obstacle, writing, size_bytes)
         try:
             with self._backend.engine.connect() as connection:
                 yield connection
@@ -123,15 +169,16 @@ class Database:
             raise
         except (zlib.error, DecodeError):
             raise DamagedError("a part of this clearing") from None
-        except exc.SQLAlchemyError as error:
+        except (exc.SQLAlchemyError, OSError) as error:
             original = getattr(error, "orig", error)
             if getattr(original, "sqlstate", None) == _UNTRANSLATABLE_CHARACTER:
                 raise _unencodable(error) from None
-            raise self._failure(str(original), writing) from None
+            raise self._failure(str(original), writing, size_bytes) from None
 
-    def _failure(self, cause: str, writing: bool) -> StoreError:
+    def _failure(self, cause: str, writing: bool, size_bytes: int) -> StoreError:
         if writing:
-            self.writable = False
+            self._failures += 1
+            self.writable, self._refused_bytes = False, max(self._refused_bytes, size_bytes)
         for secret in self._secrets:
             cause = cause.replace(secret, "***")
         cause = cause.partition("\n")[0]
@@ -173,7 +220,7 @@ def _upgrade(connection: sa.Connection) -> None:
     command.upgrade(config, str(schema.FORMAT))
 
 
-def _unencodable(error: exc.SQLAlchemyError) -> InvalidInputError:
+def _unencodable(error: Exception) -> InvalidInputError:
     """The fields whose text a database in an encoding such as LATIN1 cannot hold."""
     parameters = getattr(error, "params", None)
     fields = {

@@ -2,6 +2,7 @@
 
 import grpc
 
+from flexclear.faults import Fault
 from flexclear_server.service.errors import CallError
 
 
@@ -34,3 +35,8 @@ class DamagedError(CallError):
     @classmethod
     def of_policy(cls, clearing_id: str, period: int) -> "DamagedError":
         return cls(f"the policy of clearing {clearing_id!r}, period {period},")
+
+
+def request_id_taken(request_id: str) -> CallError:
+    problem = f"{request_id!r} was used for another request; give this one a new id"
+    return CallError(grpc.StatusCode.ALREADY_EXISTS, "", faults=[Fault("request_id", problem)])

@@ -15,14 +15,12 @@ import grpc
 import sqlalchemy as sa
 from google.protobuf.message import DecodeError
 
-from flexclear.faults import Fault, InvalidInputError
 from flexclear.v1.case_pb2 import Case
 from flexclear.v1.operator_service_pb2 import Action, PublishedClearing
 from flexclear.v1.policy_pb2 import Policy
-from flexclear.v1.request_pb2 import ClearRequest
 from flexclear.v1.takeover_pb2 import Takeover
-from flexclear_server.service.errors import CallError, not_found
-from flexclear_server.service.policies import takeover
+from flexclear_server.service.errors import CallError
+from flexclear_server.service.policies import ramps, takeover
 from flexclear_server.service.policies.in_force import Horizon, now_us, replacement_times
 from flexclear_server.service.store.database import Database
 from flexclear_server.service.store.errors import DamagedError
@@ -33,8 +31,8 @@ from flexclear_server.service.store.schema import (
     published,
     revision,
     tickets,
+    unindexed,
 )
-from flexclear_server.service.store.tickets import next_sequence
 
 _SPAN = (clearings.c.periods, clearings.c.start_us, clearings.c.end_us, clearings.c.expires_us)
 #: Any stored clearing as a `Horizon`, as if it had been published when it was received.
@@ -51,7 +49,7 @@ _REVISION = sa.select(revision.c.number)
 
 class Publication(NamedTuple):
     standing: PublishedClearing
-    #: When it takes force or why it does not, in a sentence. Empty if it is in force at once.
+    #: Sentences for the summary's message. Empty if it is in force at once, without a warning.
     remark: str
     warnings: list[str]
 
@@ -76,23 +74,6 @@ class Publications:
                 markets[horizon.market_id].append(horizon)
         return number, {market_id: frozenset(each) for market_id, each in markets.items()}
 
-    def withdraw(self, market_id: str, prefix: str, caller: str, reason: str) -> PublishedClearing:
-        with self._database.writing() as connection, changing(connection, market_id) as market:
-            return market.withdraw(_resolve(connection, market_id, prefix), caller, reason)
-
-    def reinstate(self, market_id: str, prefix: str, caller: str, reason: str) -> Publication:
-        with self._database.writing() as connection:
-            horizon = _resolve(connection, market_id, prefix)
-            _check_usable(horizon)
-            # Reading all of it now keeps a damaged clearing from replacing a sound one.
-            for period in range(horizon.periods):
-                read_policy(connection, horizon.clearing_id, period)
-            stored = sa.select(clearings.c.request).filter_by(clearing_id=horizon.clearing_id)
-            case = ClearRequest.FromString(connection.execute(stored).scalar_one()).case
-            with changing(connection, market_id) as market:
-                market.record(Action.KIND_REINSTATED, horizon, caller, reason)
-                return market.publish(replace(horizon, sequence=next_sequence(connection)), case)
-
     def actions(
         self, markets: Collection[str] | None, before: int | None, most: int
     ) -> list[tuple[int, Action]]:
@@ -112,23 +93,26 @@ class Publications:
         return found
 
 
-class _Market:
-    """One market's published clearings, inside a transaction that holds the revision's lock."""
+class Market:
+    """One market's published clearings. To change them, get it from `changing`."""
 
     def __init__(self, connection: sa.Connection, market_id: str) -> None:
         self._connection = connection
         self._at_us = now_us()
         query = _PUBLISHED.add_columns(published.c.replaced_us).where(
-            tickets.c.market_id == market_id, _not_replaced(self._at_us)
+            unindexed(tickets.c.market_id) == market_id, _not_replaced(self._at_us)
         )
         rows = connection.execute(query).all()
         self._horizons = {row.clearing_id: Horizon(*row[:-1]) for row in rows}
         self._replaced_us = {row.clearing_id: row.replaced_us for row in rows}
 
-    def publish(self, horizon: Horizon, case: Case) -> Publication:
-        horizon = replace(horizon, published_us=self._at_us)
-        before = takeover.predecessor(horizon, self._horizons.values())
-        self._remove(horizon)
+    @property
+    def horizons(self) -> Collection[Horizon]:
+        return self._horizons.values()
+
+    def publish(self, horizon: Horizon, case: Case, *, reinstated: bool = False) -> Publication:
+        horizon, earlier = replace(horizon, published_us=self._at_us), list(self.horizons)
+        self.remove(horizon)
         self._horizons[horizon.clearing_id] = horizon
         self._connection.execute(
             published.insert().values(
@@ -136,18 +120,26 @@ class _Market:
             )
         )
         standing = self._standing(horizon)
-        warnings = []
-        if before and standing.takeover.state in (Takeover.STATE_IN_FORCE, Takeover.STATE_PENDING):
+        remarks, warnings = [takeover.in_words(standing.takeover, horizon)], []
+        handover = ramps.handover(horizon, earlier, reinstated=reinstated)
+        if handover and standing.takeover.state in takeover.TAKING_FORCE:
             with suppress(DamagedError):  # A new clearing is the remedy for a damaged one.
-                old = read_policy(self._connection, *before.key)
+                old = read_policy(self._connection, *handover.before.key)
                 new = read_policy(self._connection, horizon.clearing_id, standing.period)
-                warnings = takeover.ramp_warnings(case, old, new)
-        return Publication(standing, takeover.in_words(standing.takeover, horizon), warnings)
+                warnings = ramps.ramp_warnings(case, old, new, handover.initial_mw)
+        if warnings:
+            remarks.append("Units cannot ramp to it in time from the policy that it replaces.")
+        if cancelled := takeover.cancelled_by(horizon, earlier, self.horizons):
+            standing.takeover.cancelled_clearing_ids.extend(each.clearing_id for each in cancelled)
+            remark, warning = takeover.cancellation_in_words(cancelled, self._at_us)
+            remarks.append(remark)
+            warnings.append(warning)
+        return Publication(standing, " ".join(filter(None, remarks)), warnings)
 
     def withdraw(self, stored: Horizon, caller: str, reason: str) -> PublishedClearing:
         horizon = self._horizons.get(stored.clearing_id, stored)
         if self._last_action(horizon) == Action.KIND_WITHDRAWN:
-            return self._standing(horizon)  # The call is being repeated.
+            return self._standing(horizon)  # It is withdrawn already.
         state = self._standing(horizon).takeover.state
         if horizon.clearing_id not in self._horizons or (
             state == Takeover.STATE_NEVER and horizon.has_started(self._at_us)
@@ -160,9 +152,14 @@ class _Market:
             self._horizons[horizon.clearing_id] = horizon
             self._update(horizon, withdrawn_us=self._at_us)
         else:
-            self._remove(horizon)
+            self.remove(horizon)
         self.record(Action.KIND_WITHDRAWN, horizon, caller, reason)
         return self._standing(horizon)
+
+    def remove(self, horizon: Horizon) -> None:
+        self._horizons.pop(horizon.clearing_id, None)
+        self._replaced_us.pop(horizon.clearing_id, None)
+        self._connection.execute(published.delete().filter_by(clearing_id=horizon.clearing_id))
 
     def record(
         self, kind: Action.Kind.ValueType, horizon: Horizon, caller: str, reason: str = ""
@@ -175,39 +172,33 @@ class _Market:
         )
 
     def write_replacement_times(self) -> None:
-        for horizon, replaced_us in replacement_times(self._horizons.values()).items():
+        for horizon, replaced_us in replacement_times(self.horizons).items():
             if replaced_us != self._replaced_us.get(horizon.clearing_id):
                 self._update(horizon, replaced_us=replaced_us)
 
     def _standing(self, horizon: Horizon) -> PublishedClearing:
-        return takeover.standing(horizon, self._horizons.values(), self._at_us)
+        return takeover.standing(horizon, self.horizons, self._at_us)
 
     def _last_action(self, horizon: Horizon) -> int | None:
-        query = sa.select(actions.c.kind).filter_by(
-            market_id=horizon.market_id, clearing_id=horizon.clearing_id
-        )
-        kind: int | None = self._connection.scalar(query.order_by(actions.c.number.desc()).limit(1))
+        query = sa.select(actions.c.kind).filter_by(clearing_id=horizon.clearing_id)
+        latest = query.order_by(unindexed(actions.c.number).desc()).limit(1)
+        kind: int | None = self._connection.scalar(latest)
         return kind
 
     def _update(self, horizon: Horizon, **values: int | None) -> None:
         this = published.c.clearing_id == horizon.clearing_id
         self._connection.execute(published.update().where(this).values(**values))
 
-    def _remove(self, horizon: Horizon) -> None:
-        self._horizons.pop(horizon.clearing_id, None)
-        self._replaced_us.pop(horizon.clearing_id, None)
-        self._connection.execute(published.delete().filter_by(clearing_id=horizon.clearing_id))
-
 
 @contextmanager
-def changing(connection: sa.Connection, market_id: str) -> Iterator[_Market]:
+def changing(connection: sa.Connection, market_id: str) -> Iterator[Market]:
     # The revision is at least the time. After a failover has lost commits, new ones therefore
     # still get higher numbers than any that a replica or a controller has seen.
     number, at_us = revision.c.number, now_us()
     connection.execute(
         revision.update().values(number=sa.case((number < at_us, at_us), else_=number + 1))
     )
-    market = _Market(connection, market_id)
+    market = Market(connection, market_id)
     yield market
     market.write_replacement_times()
 
@@ -220,32 +211,5 @@ def read_policy(connection: sa.Connection, clearing_id: str, period: int) -> Pol
     raise DamagedError.of_policy(clearing_id, period)
 
 
-def id_begins_with(prefix: str) -> sa.ColumnElement[bool]:
-    return tickets.c.clearing_id.startswith(prefix, autoescape=True)
-
-
 def _not_replaced(at_us: int) -> sa.ColumnElement[bool]:
     return published.c.replaced_us.is_(None) | (published.c.replaced_us > at_us)
-
-
-def _resolve(connection: sa.Connection, market_id: str, prefix: str) -> Horizon:
-    query = STORED.where(tickets.c.market_id == market_id, id_begins_with(prefix)).limit(2)
-    rows = connection.execute(query).all()
-    if not rows:
-        raise not_found(f"no clearing {prefix!r} is stored in market {market_id!r}")
-    if len(rows) > 1:
-        raise InvalidInputError([Fault("clearing_id", f"several ids begin with {prefix!r}")])
-    return Horizon(*rows[0])
-
-
-def _check_usable(horizon: Horizon) -> None:
-    at_us, end_us = now_us(), horizon.guarantee_end_us
-    if not horizon.periods:
-        problem = "has no policy; its status says why"
-    elif end_us is not None and end_us <= at_us:
-        problem = f"ended at {takeover.moment(end_us, at_us)}; clear the market again"
-    else:
-        return
-    raise CallError(
-        grpc.StatusCode.FAILED_PRECONDITION, f"clearing {horizon.clearing_id!r} {problem}"
-    )

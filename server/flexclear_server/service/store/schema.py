@@ -1,10 +1,11 @@
 """The tables as they are now. Every change here needs a file in `migrations/versions`."""
 
 import zlib
-from typing import Any
+from typing import Any, TypeVar
 
 from sqlalchemy import (
     BigInteger,
+    Boolean,
     Column,
     ColumnElement,
     Dialect,
@@ -18,10 +19,13 @@ from sqlalchemy import (
     TypeDecorator,
     UniqueConstraint,
     cast,
+    literal_column,
 )
 
 #: The number of the latest migration.
-FORMAT = 2
+FORMAT = 3
+
+_Value = TypeVar("_Value")
 
 
 class _Compressed(TypeDecorator[bytes]):
@@ -39,6 +43,15 @@ class _Compressed(TypeDecorator[bytes]):
 
     def process_result_value(self, value: Any, dialect: Dialect) -> bytes | None:
         return None if value is None else zlib.decompress(value)
+
+
+def unindexed(column: ColumnElement[_Value]) -> ColumnElement[_Value]:
+    """The same values, in a form for which the planner cannot choose the column's index.
+
+    A market's index looks selective to it, but leads through the market's whole history.
+    """
+    is_text = isinstance(column.type, String)
+    return column.concat(literal_column("''")) if is_text else column + literal_column("0")
 
 
 def _belongs_to(key: str) -> Column[str]:
@@ -59,8 +72,18 @@ tickets = Table(
     Column("market_id", String, nullable=False),
     Column("received_us", BigInteger, nullable=False, index=True),
     Column("heartbeats", BigInteger),
+    # True until its clearing is stored, so that an index finds the requests that were abandoned.
+    Column("unfinished", Boolean),
     UniqueConstraint("request_id", "market_id", name="uq_tickets_request"),
     Index("ix_tickets_market", "market_id", "sequence"),
+    Index("ix_tickets_unfinished", "unfinished", "received_us"),
+    # In most of PostgreSQL's collations, an ordinary index cannot find the beginning of an id.
+    Index(
+        "ix_tickets_prefix",
+        "clearing_id",
+        "market_id",
+        postgresql_ops={"clearing_id": "text_pattern_ops"},
+    ),
     sqlite_autoincrement=True,
 )
 
@@ -68,7 +91,7 @@ clearings = Table(
     "clearings",
     metadata,
     _belongs_to("tickets.clearing_id"),
-    Column("status", Integer, nullable=False),
+    Column("status", Integer, nullable=False, index=True),
     Column("periods", Integer, nullable=False),
     Column("start_us", BigInteger),
     Column("end_us", BigInteger),
@@ -121,4 +144,23 @@ actions = Table(
     Column("reason", String, nullable=False),
     Index("ix_actions_market", "market_id", "number"),
     sqlite_autoincrement=True,
+)
+
+# The withdrawals and reinstatements that were made under a request id, each with its first result.
+changes = Table(
+    "changes",
+    metadata,
+    Column("market_id", String, primary_key=True),
+    Column("request_id", String, primary_key=True),
+    Column("kind", Integer, nullable=False),
+    Column("result", _Compressed, nullable=False),
+)
+
+# Until when clearings that a market followed have been deleted. Without this, such a time could
+# not be told from one in which the market had no clearing.
+pruned = Table(
+    "pruned",
+    metadata,
+    Column("market_id", String, primary_key=True),
+    Column("until_us", BigInteger, nullable=False),
 )

@@ -83,7 +83,8 @@ class Tickets:
 def redeem(connection: sa.Connection, ticket: Ticket, received_us: int) -> None:
     """Locks a ticket for the transaction that stores its clearing."""
     this = tickets.c.clearing_id == ticket.clearing_id
-    if not connection.execute(_BEAT.where(this).values(received_us=received_us)).rowcount:
+    finish = _BEAT.where(this).values(received_us=received_us, unfinished=None)
+    if not connection.execute(finish).rowcount:
         raise StoreError("another request has taken this request id meanwhile; nothing was stored")
 
 
@@ -102,6 +103,7 @@ def _insert(connection: sa.Connection, ticket: Ticket, received_us: int) -> int:
         "fingerprint": ticket.fingerprint,
         "heartbeats": ticket.heartbeats,
         "received_us": received_us,
+        "unfinished": True,
     }
     key = connection.execute(tickets.insert(), row).inserted_primary_key
     assert key
