@@ -98,9 +98,9 @@ def serve(
 
     from flexclear_server.service import logs, server
 
-    logs.configure(log_level)
     try:
-        asyncio.run(server.serve(Settings(**vars(flags))))
+        with logs.configured(log_level):
+            asyncio.run(server.serve(Settings(**vars(flags))))
     except InvalidInputError as error:
         raise InvalidInputError(map(_by_flag, error.faults)) from None
 

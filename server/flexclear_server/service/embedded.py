@@ -30,8 +30,7 @@ async def main() -> None:
             loop.call_soon_threadsafe(stop.set)
 
     threading.Thread(target=await_parent, daemon=True).start()
-    logs.configure("error")
-    with tempfile.TemporaryDirectory(prefix="flexclear-") as folder:
+    with logs.configured("error"), tempfile.TemporaryDirectory(prefix="flexclear-") as folder:
         try:
             settings = Settings(
                 listen="127.0.0.1:0",

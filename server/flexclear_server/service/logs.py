@@ -1,13 +1,18 @@
 """One line for each event on standard error: JSON, or plain text on a terminal."""
 
 import logging
-import sys
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import structlog
 
+from flexclear_server.service import stderr
 
-def configure(level: str) -> None:
+
+@contextmanager
+def configured(level: str) -> Iterator[None]:
     stamps: list[Any] = [
         structlog.contextvars.merge_contextvars,
         structlog.processors.add_log_level,
@@ -17,16 +22,24 @@ def configure(level: str) -> None:
     ]
     renderer = (
         structlog.dev.ConsoleRenderer(exception_formatter=structlog.dev.plain_traceback)
-        if sys.stderr.isatty()
+        if os.isatty(2)
         else structlog.processors.JSONRenderer()
     )
     structlog.configure(
         processors=[*stamps, structlog.stdlib.ProcessorFormatter.wrap_for_formatter],
         wrapper_class=structlog.make_filtering_bound_logger(level),
-        # Through `logging`, which survives a full disk or a closed pipe, and has libraries' lines.
+        # Through `logging`, which has the libraries' lines too.
         logger_factory=lambda: logging.getLogger("flexclear"),
     )
-    handler = logging.StreamHandler()
-    handler.setFormatter(structlog.stdlib.ProcessorFormatter(renderer, foreign_pre_chain=stamps))
-    logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
-    logging.getLogger("flexclear").setLevel(level.upper())
+    formatter = structlog.stdlib.ProcessorFormatter(renderer, foreign_pre_chain=stamps)
+
+    def notice_of_loss(count: int) -> str:
+        event = {"msg": f"{count} log lines dropped", "levelname": "ERROR"}
+        return formatter.format(logging.makeLogRecord(event)) + "\n"
+
+    with stderr.buffered(notice_of_loss) as buffer:
+        handler = logging.StreamHandler(buffer)
+        handler.setFormatter(formatter)
+        logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
+        logging.getLogger("flexclear").setLevel(level.upper())
+        yield

@@ -10,6 +10,7 @@ import psutil
 import structlog
 
 from flexclear.v1.clearing_pb2 import Progress
+from flexclear_server.service import stderr
 from flexclear_server.service.jobs import worker as worker_program
 from flexclear_server.service.jobs.job import (
     SILENCE_SECONDS,
@@ -50,6 +51,7 @@ class _Worker:
             *(sys.executable, "-P", "-m", worker_program.__name__, engine),
             stdin=asyncio.subprocess.PIPE,
             stdout=asyncio.subprocess.PIPE,
+            stderr=stderr.for_children,
             env=os.environ | _ONE_THREAD,
             start_new_session=True,
             limit=2**20,
