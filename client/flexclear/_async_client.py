@@ -56,7 +56,7 @@ class AsyncClient:
         await self.close()
 
     async def close(self) -> None:
-        for channel in self._connection.channels:
+        for channel in self._connection.channels.to_close():
             await channel.close()
 
     async def clear(

@@ -25,8 +25,12 @@ from flexclear.v1.request_pb2 import ClearRequest
 OnProgress = Callable[[Progress], object]
 
 _WATCH_HEARTBEAT_SECONDS = 2
-# The server is silent until all of a request has arrived, which may be over a slow link.
+# A larger request takes over a second at 256 kbit/s.
+_SMALL_REQUEST_BYTES = 32 * 2**10
+# An older server is silent until all of a request has arrived.
 _UPLOAD_BYTES_PER_SECOND = 250e3
+# gRPC's asyncio calls hear no heartbeat until then, so they must allow for the slowest link.
+_ASYNC_UPLOAD_BYTES_PER_SECOND = 25e3
 
 
 def market(attempt: Attempt) -> Any:
@@ -77,9 +81,7 @@ class ClearingReader:
         self._on_progress = on_progress
         self._has_heartbeats = False
         #: How long the server may take over its next response; None if it sends no heartbeats.
-        self.silence_seconds: float | None = (
-            SILENCE_SECONDS + request.ByteSize() / _UPLOAD_BYTES_PER_SECOND
-        )
+        self.silence_seconds: float | None = SILENCE_SECONDS
         self._joiner = Joiner[ClearResponse]()
         self._clearing = Clearing()
 
@@ -94,7 +96,12 @@ class ClearingReader:
                 else "list the market's clearings"
             )
             attempt.doubt = f"it is unknown whether the clearing was stored; to settle it, {remedy}"
-        return market(attempt).Clear(request, **attempt.options)
+        size_bytes, lease = request.ByteSize(), attempt.lease
+        channel = lease.channel if size_bytes <= _SMALL_REQUEST_BYTES else lease.upload_channel
+        is_async = isinstance(channel, grpc.aio.Channel)
+        speed = _ASYNC_UPLOAD_BYTES_PER_SECOND if is_async else _UPLOAD_BYTES_PER_SECOND
+        self.silence_seconds = SILENCE_SECONDS + size_bytes / speed
+        return MarketServiceStub(channel).Clear(request, **attempt.options)
 
     def add(self, part: ClearResponse) -> None:
         self._has_heartbeats |= part.WhichOneof("event") is None

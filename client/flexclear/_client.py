@@ -60,7 +60,7 @@ class Client:
 
     def close(self) -> None:
         """Ends the connection, and cancels the calls that are still running on it."""
-        for channel in self._connection.channels:
+        for channel in self._connection.channels.to_close():
             channel.close()
 
     def clear(

@@ -1,4 +1,4 @@
-"""Channels to one or several servers, and the order in which a call tries them."""
+"""One or several servers, and the order in which a call tries them."""
 
 import itertools
 import os
@@ -6,66 +6,51 @@ import time
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from types import TracebackType
 from typing import Any, TypeVar
 
 import grpc
 
-from flexclear._credentials import Credentials, bearer_token, channel_credentials
+from flexclear._channels import Channels, Lease
+from flexclear._credentials import Credentials, Tls, bearer_token
 from flexclear._errors import ServiceError, may_have_arrived, translate
 from flexclear._shared.addresses import DEFAULT_ADDRESS, Address
-from flexclear._shared.headers import ERROR_BYTES_HEADER, HEARTBEATS_HEADER
+from flexclear._shared.headers import (
+    ERROR_BYTES_HEADER,
+    HEARTBEATS_DURING_UPLOAD,
+    HEARTBEATS_HEADER,
+    SMALL_PARTS_HEADER,
+)
 from flexclear._shared.settings import bad_setting
 from flexclear._watchdog import NoAnswerError
 from flexclear.faults import InvalidInputError
 
-_CHANNEL_OPTIONS = [
-    ("grpc.max_receive_message_length", -1),
-    # Room for thousands of faults. The server sends that many only to a client that says so.
-    ("grpc.max_metadata_size", 16 * 2**20),
-    ("grpc.absolute_max_metadata_size", 16 * 2**20),
-    # Notice a dead link within 11 s, also between calls, and a server that is back within 1 s.
-    ("grpc.keepalive_time_ms", 6_000),
-    ("grpc.keepalive_permit_without_calls", 1),
-    ("grpc.keepalive_timeout_ms", 5_000),
-    ("grpc.http2.ping_timeout_ms", 5_000),
-    ("grpc.http2.max_pings_without_data", 0),
-    ("grpc.initial_reconnect_backoff_ms", 100),
-    ("grpc.max_reconnect_backoff_ms", 1_000),
-    # Despite its name, this is how long one attempt to connect may take.
-    ("grpc.min_reconnect_backoff_ms", 3_000),
-    ("grpc.use_local_subchannel_pool", 1),
-]
 # A far longer timeout, or infinity, overflows in gRPC and ends the call at once.
 _FOREVER_SECONDS = 1e8
-_HEADERS = ((ERROR_BYTES_HEADER, str(8 * 2**20)), (HEARTBEATS_HEADER, "1"))
+_HEADERS = (
+    (ERROR_BYTES_HEADER, str(8 * 2**20)),
+    (HEARTBEATS_HEADER, HEARTBEATS_DURING_UPLOAD),
+    (SMALL_PARTS_HEADER, "1"),
+)
 
 _Result = TypeVar("_Result")
 
 
 class Connection:
-    """`library` is `grpc` or `grpc.aio`, whose channels and stubs differ only in being awaited."""
-
     def __init__(
         self, library: Any, server: str | Sequence[str] | None, credentials: Credentials | None
     ) -> None:
         self.addresses = _addresses(server)
         credentials = credentials or Credentials.from_environment()
-        tls, token = channel_credentials(credentials), bearer_token(credentials)
-        exposed = not tls and not all(address.is_loopback for address in self.addresses)
+        tls, token = Tls(credentials), bearer_token(credentials)
+        exposed = not tls.is_on and not all(address.is_loopback for address in self.addresses)
         if token and exposed and not credentials.allow_insecure:
             raise bad_setting(
                 "token", "would cross the network unencrypted; turn on TLS, or allow_insecure"
             )
         self._credentials, self._token = credentials, token
-        self.channels = []
-        for address in self.addresses:
-            options = [*_CHANNEL_OPTIONS, ("grpc.enable_http_proxy", int(not address.is_loopback))]
-            self.channels.append(
-                library.secure_channel(str(address), tls, options)
-                if tls
-                else library.insecure_channel(str(address), options)
-            )
+        self.channels = Channels(library, self.addresses, tls)
         self.preferred = 0
 
     def metadata(self) -> tuple[tuple[str, str], ...]:
@@ -123,9 +108,13 @@ class Attempt:
     #: For a call that changes something: what to say if it may have arrived, but got no answer.
     doubt: str = ""
 
+    @cached_property
+    def lease(self) -> Lease:
+        return self.connection.channels.lease(self.server)
+
     @property
     def channel(self) -> Any:
-        return self.connection.channels[self.server]
+        return self.lease.channel
 
     @property
     def options(self) -> dict[str, Any]:

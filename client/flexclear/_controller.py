@@ -39,6 +39,10 @@ class _Watch:
         self.policies: dict[Key, Received] = {}
         #: Whether this server's news is at least as late as the controller's.
         self.trusted = False
+        #: Whether the controller follows this timetable, which it cannot before its first policy.
+        self.followed = False
+        #: When part of a policy last arrived. What comes just after it has waited behind it.
+        self.loaded_at = -math.inf
         self._has_timetables = False
 
     def add(self, response: PolicyResponse) -> bool:
@@ -76,7 +80,10 @@ class Controller:
     def __init__(self, client: Client, market_id: str) -> None:
         self._connection = client._connection
         self._request = WatchPolicyRequest(
-            market_id=market_id, heartbeat_seconds=_HEARTBEAT_SECONDS, in_advance=True
+            market_id=market_id,
+            heartbeat_seconds=_HEARTBEAT_SECONDS,
+            in_advance=True,
+            timetables_between_parts=True,
         )
         # One tuple, so that a reader never pairs one timetable with the time of another.
         self._latest: tuple[tuple[Step, ...], float] = ((Step(-math.inf, None),), -math.inf)
@@ -195,16 +202,21 @@ class Controller:
     def _follow(self, server: int) -> None:
         """Takes one server's news, until another may have better."""
         watch, joiner = _Watch(), Joiner[PolicyResponse]()
+        lease = self._connection.channels.lease(server)
         with self._changed:
             if self._closed.is_set():
                 return
-            stub = RedispatchServiceStub(self._connection.channels[server])
+            stub = RedispatchServiceStub(lease.channel)
             call = stub.WatchPolicy(self._request, metadata=self._connection.metadata())
             self._call = call
         # A large policy on a slow link takes longer than a heartbeat, and so may connecting.
         seconds = SILENCE_SECONDS if len(self._connection.channels) == 1 else 2 * _PATIENCE_SECONDS
         while (part := within(seconds, call, lambda: next(call, None))) is not None:
-            if (response := joiner.add(part)) is None:
+            response = part if part.HasField("timetable") else joiner.add(part)
+            if response is None:
+                if part.HasField("server_time"):  # An older server stamps only the last part.
+                    self._confirm(part, watch)
+                seconds = SILENCE_SECONDS
                 continue
             is_news = self._take(response, watch)
             self._note(None)
@@ -223,23 +235,34 @@ class Controller:
             if watch.timetable.revision < self._revision and read_after <= self._revision_seen_at:
                 return is_news
             watch.trusted = is_news = True
-        sent_at = now
-        if response.HasField("server_time"):
-            sent_at -= self._clock.observe(response.server_time.ToMicroseconds() / 1e6)
-        steps, confirmed_at = self._latest
+        fresh = None
         if is_news:
             # Policies that are held need not arrive again before a new timetable can use them.
+            steps = self._latest[0]
             held = {s.received.key: s.received for s in steps if s.received and s.in_force}
             fresh = steps_of(watch.timetable, held | watch.policies, self._step_in_use())
-            if fresh is None:
-                return is_news
-            steps = fresh
-            if watch.timetable.revision != self._revision:
+            watch.followed = fresh is not None
+            if fresh is not None and watch.timetable.revision != self._revision:
                 self._revision, self._revision_seen_at = watch.timetable.revision, now
-        if steps[-1].received and watch.timetable.entries:
-            confirmed_at = max(confirmed_at, sent_at - response.stale_seconds)
-        self._latest = (steps, confirmed_at)
+        self._confirm(response, watch, fresh)
         return is_news
+
+    def _confirm(
+        self, part: PolicyResponse, watch: _Watch, fresh: tuple[Step, ...] | None = None
+    ) -> None:
+        """Any part of a response says how recent the news is, so a long transfer is no silence."""
+        sent_at = time.monotonic()
+        if watch.trusted and part.HasField("server_time"):
+            server_seconds = part.server_time.ToMicroseconds() / 1e6
+            if part.HasField("policy"):
+                watch.loaded_at = sent_at
+            queued = sent_at - watch.loaded_at < _HEARTBEAT_SECONDS
+            sent_at -= self._clock.observe(server_seconds, queued)
+        steps, confirmed_at = self._latest
+        steps = fresh or steps
+        if watch.followed and steps[-1].received and watch.timetable.entries:
+            confirmed_at = max(confirmed_at, sent_at - part.stale_seconds)
+        self._latest = (steps, confirmed_at)
 
     def _should_leave(self, heartbeat: PolicyResponse, watch: _Watch) -> bool:
         if not watch.trusted:

@@ -1,10 +1,12 @@
 """How a client knows its server, and proves who it is."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import grpc
 
+from flexclear._shared.certificates import check_usable
 from flexclear._shared.settings import (
     File,
     checked_token,
@@ -12,6 +14,7 @@ from flexclear._shared.settings import (
     read_key_pair,
     read_setting,
 )
+from flexclear.faults import InvalidInputError
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,11 +55,32 @@ class Credentials:
         )
 
 
-def channel_credentials(given: Credentials) -> grpc.ChannelCredentials | None:
-    if not (given.tls or given.tls_ca or given.tls_cert or given.tls_key):
-        return None
-    key, certificate = read_key_pair(given.tls_key, given.tls_cert) or (None, None)
-    return grpc.ssl_channel_credentials(read_authority("tls_ca", given.tls_ca), key, certificate)
+class Tls:
+    """A client's TLS files, as they were when they were last sound."""
+
+    def __init__(self, given: Credentials) -> None:
+        self._given = given
+        self.is_on = bool(given.tls or given.tls_ca or given.tls_cert or given.tls_key)
+        self._authority = read_authority("tls_ca", given.tls_ca)
+        self._pair = read_key_pair(given.tls_key, given.tls_cert)
+
+    def credentials(self) -> grpc.ChannelCredentials:
+        return grpc.ssl_channel_credentials(self._authority, *self._pair or ())
+
+    def reload(self) -> bool:
+        """Returns whether the files were renewed. Faulty ones, perhaps half written, are left."""
+        before, given = (self._authority, self._pair), self._given
+        with suppress(InvalidInputError, OSError):
+            if given.tls_ca and read_setting("tls_ca", given.tls_ca) != self._authority:
+                self._authority = read_authority("tls_ca", given.tls_ca)
+        with suppress(InvalidInputError, OSError):
+            if (key := given.tls_key) and (certificate := given.tls_cert):
+                pair = read_setting("tls_key", key), read_setting("tls_cert", certificate)
+                if pair != self._pair:
+                    check_usable(key, certificate, pair[1], as_server=False)
+                    # The check read the files itself, and they may have changed in between.
+                    self._pair = pair if read_key_pair(key, certificate) == pair else self._pair
+        return (self._authority, self._pair) != before
 
 
 def bearer_token(given: Credentials) -> str | None:

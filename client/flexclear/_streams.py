@@ -9,6 +9,7 @@ from typing import Any, Self
 import grpc
 
 from flexclear._calls import cut_short
+from flexclear._channels import Lease
 from flexclear._connection import Attempt, Connection
 from flexclear._dialogue import Dialogue
 from flexclear._redispatch import Redispatch
@@ -33,6 +34,7 @@ class RedispatchStream:
         self._lock = threading.Lock()
         self._call: Any = None
         self._server: int | None = None
+        self._lease: Lease | None = None
         self._queries: queue.SimpleQueue[RedispatchRequest | None] = queue.SimpleQueue()
 
     def __enter__(self) -> Self:
@@ -43,7 +45,7 @@ class RedispatchStream:
 
     def close(self) -> None:
         """Ends the call. Another query would open a new one."""
-        call, self._call, self._server = self._call, None, None
+        call, self._call, self._server, self._lease = self._call, None, None, None
         if call is not None:
             self._queries.put(None)
             call.cancel()
@@ -72,7 +74,11 @@ class RedispatchStream:
             with suppress(grpc.RpcError):  # A query changes nothing, so it is safe to ask again.
                 return self._exchange(attempt, measured)
         self._dialogue.restart()
-        self._queries, self._server = queue.SimpleQueue(), attempt.server
+        self._queries, self._server, self._lease = (
+            queue.SimpleQueue(),
+            attempt.server,
+            attempt.lease,
+        )
         self._call = RedispatchServiceStub(attempt.channel).Redispatch(
             iter(self._queries.get, None), metadata=self._connection.metadata()
         )
@@ -103,6 +109,7 @@ class AsyncRedispatchStream:
         self._lock = asyncio.Lock()
         self._call: Any = None
         self._server: int | None = None
+        self._lease: Lease | None = None
 
     async def __aenter__(self) -> Self:
         return self
@@ -112,7 +119,7 @@ class AsyncRedispatchStream:
 
     async def close(self) -> None:
         """Ends the call. Another query would open a new one."""
-        call, self._call, self._server = self._call, None, None
+        call, self._call, self._server, self._lease = self._call, None, None, None
         if call is not None:
             call.cancel()
 
@@ -139,7 +146,7 @@ class AsyncRedispatchStream:
         self._dialogue.restart()
         stub: Any = RedispatchServiceStub(attempt.channel)
         self._call = stub.Redispatch(metadata=self._connection.metadata())
-        self._server = attempt.server
+        self._server, self._lease = attempt.server, attempt.lease
         return await self._exchange(measured)
 
     async def _exchange(self, measured: _Measurements) -> Redispatch:

@@ -63,12 +63,17 @@ class ServerClock:
         self._offsets_seconds = deque[float](maxlen=_CLOCK_READINGS)
         self._offset_seconds: float | None = None
 
-    def observe(self, server_seconds: float) -> float:
-        """Takes the time on a message. Returns how much slower it was than the quickest of late."""
+    def observe(self, server_seconds: float, queued: bool) -> float:
+        """Takes the time on a message. Returns how much slower it was than the quickest of late.
+
+        One that may have `queued` on the link does not displace the readings of quicker ones.
+        """
         # A message that was slow makes the server's clock seem behind, never ahead.
-        self._offsets_seconds.append(server_seconds - time.monotonic())
+        offset_seconds = server_seconds - time.monotonic()
+        if not queued or offset_seconds > max(self._offsets_seconds, default=-math.inf):
+            self._offsets_seconds.append(offset_seconds)
         self._offset_seconds = max(self._offsets_seconds)
-        return self._offset_seconds - self._offsets_seconds[-1]
+        return self._offset_seconds - offset_seconds
 
     def agreed(self, own_seconds: float) -> float:
         """This machine's time, moved as far as it takes to agree with the server's."""

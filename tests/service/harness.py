@@ -48,6 +48,11 @@ def eventually(condition, what=""):
     return value
 
 
+def reload(reloaded):
+    """Polls a server's files as often as it takes. Returns whether what is in use changed."""
+    return reloaded.take(reloaded.read()) | reloaded.take(reloaded.read())
+
+
 def free_port():
     with socket.create_server(("127.0.0.1", 0)) as probe:
         return probe.getsockname()[1]

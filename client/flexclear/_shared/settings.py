@@ -26,8 +26,10 @@ def read_key_pair(key: File | None, certificate: File | None) -> tuple[bytes, by
     try:
         # gRPC reports a bad pair only as a port or a connection that fails.
         ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password="")
-    except ssl.SSLError:
+    except ssl.SSLError as error:
         problem = f"{certificate} and {key} are not a PEM certificate and its unencrypted key"
+        if str(error.reason).endswith(("TOO_SMALL", "TOO_WEAK")):
+            problem = f"{certificate} is too weak: RSA needs 2,048 bits, and a signature SHA-2"
         raise bad_setting("tls_cert", problem) from None
     return pair
 

@@ -4,7 +4,8 @@ isort:skip_file
 Clearing a market, and reading stored clearings.
 
 No response passes 4 MiB. A larger message comes in parts, all but the last marked `continued`,
-which the reader joins by protobuf's merge rule.
+which the reader joins by protobuf's merge rule. A call with the header `flexclear-small-parts`
+also gets smaller messages in parts, as suits its link's speed.
 """
 
 from collections import abc as _abc

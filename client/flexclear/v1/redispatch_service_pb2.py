@@ -26,7 +26,7 @@ from flexclear.v1 import policy_pb2 as flexclear_dot_v1_dot_policy__pb2
 from google.protobuf import timestamp_pb2 as google_dot_protobuf_dot_timestamp__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%flexclear/v1/redispatch_service.proto\x12\x0c\x66lexclear.v1\x1a\x19\x66lexclear/v1/policy.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"Z\n\x10GetPolicyRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12\x13\n\x06period\x18\x03 \x01(\x05H\x00\x88\x01\x01\x42\t\n\x07_period\"V\n\x12WatchPolicyRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x19\n\x11heartbeat_seconds\x18\x02 \x01(\x01\x12\x12\n\nin_advance\x18\x03 \x01(\x08\"\xbd\x01\n\x0ePolicyResponse\x12$\n\x06policy\x18\x01 \x01(\x0b\x32\x14.flexclear.v1.Policy\x12\x11\n\tcontinued\x18\x02 \x01(\x08\x12\x15\n\rstale_seconds\x18\x03 \x01(\x01\x12*\n\ttimetable\x18\x04 \x01(\x0b\x32\x17.flexclear.v1.Timetable\x12/\n\x0bserver_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"L\n\tTimetable\x12-\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x1c.flexclear.v1.TimetableEntry\x12\x10\n\x08revision\x18\x02 \x01(\x03\"x\n\x0eTimetableEntry\x12.\n\nstart_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12\x0e\n\x06period\x18\x03 \x01(\x05\x12\x11\n\twithdrawn\x18\x04 \x01(\x08\"\xbe\x01\n\x11RedispatchRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12\x13\n\x06period\x18\x03 \x01(\x05H\x00\x88\x01\x01\x12\x10\n\x08sequence\x18\x04 \x01(\x04\x12\x0f\n\x07ver_ids\x18\x05 \x03(\t\x12\x14\n\x0c\x61vailable_mw\x18\x06 \x03(\x01\x12\x10\n\x08zone_ids\x18\x07 \x03(\t\x12\x16\n\x0ezone_demand_mw\x18\x08 \x03(\x01\x42\t\n\x07_period\"\xbc\x03\n\x12RedispatchResponse\x12\x13\n\x0b\x63learing_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\x15\n\rgenerator_ids\x18\x03 \x03(\t\x12\x14\n\x0cgenerator_mw\x18\x04 \x03(\x01\x12\x13\n\x0b\x61\x63\x63\x65pted_mw\x18\x05 \x03(\x01\x12\x14\n\x0c\x63urtailed_mw\x18\x06 \x03(\x01\x12\x14\n\x0cshortfall_mw\x18\x07 \x03(\x01\x12\x0e\n\x06period\x18\x08 \x01(\x05\x12\x0e\n\x06secure\x18\t \x01(\x08\x12\x0f\n\x07relaxed\x18\n \x01(\x08\x12\x0f\n\x07\x65xpired\x18\x0b \x01(\x08\x12\x17\n\x0fmissing_ver_ids\x18\x0c \x03(\t\x12\x17\n\x0funknown_ver_ids\x18\r \x03(\t\x12\x15\n\rstale_seconds\x18\x0e \x01(\x01\x12\x11\n\tcontinued\x18\x0f \x01(\x08\x12\x10\n\x08in_force\x18\x10 \x01(\x08\x12\x18\n\x10missing_zone_ids\x18\x11 \x03(\t\x12\x18\n\x10unknown_zone_ids\x18\x12 \x03(\t\x12\x15\n\runbalanced_mw\x18\x13 \x01(\x01\x12\x16\n\x0e\x62\x65yond_band_mw\x18\x14 \x03(\x01\x32\x86\x02\n\x11RedispatchService\x12K\n\tGetPolicy\x12\x1e.flexclear.v1.GetPolicyRequest\x1a\x1c.flexclear.v1.PolicyResponse0\x01\x12O\n\x0bWatchPolicy\x12 .flexclear.v1.WatchPolicyRequest\x1a\x1c.flexclear.v1.PolicyResponse0\x01\x12S\n\nRedispatch\x12\x1f.flexclear.v1.RedispatchRequest\x1a .flexclear.v1.RedispatchResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n%flexclear/v1/redispatch_service.proto\x12\x0c\x66lexclear.v1\x1a\x19\x66lexclear/v1/policy.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"Z\n\x10GetPolicyRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12\x13\n\x06period\x18\x03 \x01(\x05H\x00\x88\x01\x01\x42\t\n\x07_period\"x\n\x12WatchPolicyRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x19\n\x11heartbeat_seconds\x18\x02 \x01(\x01\x12\x12\n\nin_advance\x18\x03 \x01(\x08\x12 \n\x18timetables_between_parts\x18\x04 \x01(\x08\"\xbd\x01\n\x0ePolicyResponse\x12$\n\x06policy\x18\x01 \x01(\x0b\x32\x14.flexclear.v1.Policy\x12\x11\n\tcontinued\x18\x02 \x01(\x08\x12\x15\n\rstale_seconds\x18\x03 \x01(\x01\x12*\n\ttimetable\x18\x04 \x01(\x0b\x32\x17.flexclear.v1.Timetable\x12/\n\x0bserver_time\x18\x05 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\"L\n\tTimetable\x12-\n\x07\x65ntries\x18\x01 \x03(\x0b\x32\x1c.flexclear.v1.TimetableEntry\x12\x10\n\x08revision\x18\x02 \x01(\x03\"x\n\x0eTimetableEntry\x12.\n\nstart_time\x18\x01 \x01(\x0b\x32\x1a.google.protobuf.Timestamp\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12\x0e\n\x06period\x18\x03 \x01(\x05\x12\x11\n\twithdrawn\x18\x04 \x01(\x08\"\xbe\x01\n\x11RedispatchRequest\x12\x11\n\tmarket_id\x18\x01 \x01(\t\x12\x13\n\x0b\x63learing_id\x18\x02 \x01(\t\x12\x13\n\x06period\x18\x03 \x01(\x05H\x00\x88\x01\x01\x12\x10\n\x08sequence\x18\x04 \x01(\x04\x12\x0f\n\x07ver_ids\x18\x05 \x03(\t\x12\x14\n\x0c\x61vailable_mw\x18\x06 \x03(\x01\x12\x10\n\x08zone_ids\x18\x07 \x03(\t\x12\x16\n\x0ezone_demand_mw\x18\x08 \x03(\x01\x42\t\n\x07_period\"\xbc\x03\n\x12RedispatchResponse\x12\x13\n\x0b\x63learing_id\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\x15\n\rgenerator_ids\x18\x03 \x03(\t\x12\x14\n\x0cgenerator_mw\x18\x04 \x03(\x01\x12\x13\n\x0b\x61\x63\x63\x65pted_mw\x18\x05 \x03(\x01\x12\x14\n\x0c\x63urtailed_mw\x18\x06 \x03(\x01\x12\x14\n\x0cshortfall_mw\x18\x07 \x03(\x01\x12\x0e\n\x06period\x18\x08 \x01(\x05\x12\x0e\n\x06secure\x18\t \x01(\x08\x12\x0f\n\x07relaxed\x18\n \x01(\x08\x12\x0f\n\x07\x65xpired\x18\x0b \x01(\x08\x12\x17\n\x0fmissing_ver_ids\x18\x0c \x03(\t\x12\x17\n\x0funknown_ver_ids\x18\r \x03(\t\x12\x15\n\rstale_seconds\x18\x0e \x01(\x01\x12\x11\n\tcontinued\x18\x0f \x01(\x08\x12\x10\n\x08in_force\x18\x10 \x01(\x08\x12\x18\n\x10missing_zone_ids\x18\x11 \x03(\t\x12\x18\n\x10unknown_zone_ids\x18\x12 \x03(\t\x12\x15\n\runbalanced_mw\x18\x13 \x01(\x01\x12\x16\n\x0e\x62\x65yond_band_mw\x18\x14 \x03(\x01\x32\x86\x02\n\x11RedispatchService\x12K\n\tGetPolicy\x12\x1e.flexclear.v1.GetPolicyRequest\x1a\x1c.flexclear.v1.PolicyResponse0\x01\x12O\n\x0bWatchPolicy\x12 .flexclear.v1.WatchPolicyRequest\x1a\x1c.flexclear.v1.PolicyResponse0\x01\x12S\n\nRedispatch\x12\x1f.flexclear.v1.RedispatchRequest\x1a .flexclear.v1.RedispatchResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -36,17 +36,17 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_GETPOLICYREQUEST']._serialized_start=115
   _globals['_GETPOLICYREQUEST']._serialized_end=205
   _globals['_WATCHPOLICYREQUEST']._serialized_start=207
-  _globals['_WATCHPOLICYREQUEST']._serialized_end=293
-  _globals['_POLICYRESPONSE']._serialized_start=296
-  _globals['_POLICYRESPONSE']._serialized_end=485
-  _globals['_TIMETABLE']._serialized_start=487
-  _globals['_TIMETABLE']._serialized_end=563
-  _globals['_TIMETABLEENTRY']._serialized_start=565
-  _globals['_TIMETABLEENTRY']._serialized_end=685
-  _globals['_REDISPATCHREQUEST']._serialized_start=688
-  _globals['_REDISPATCHREQUEST']._serialized_end=878
-  _globals['_REDISPATCHRESPONSE']._serialized_start=881
-  _globals['_REDISPATCHRESPONSE']._serialized_end=1325
-  _globals['_REDISPATCHSERVICE']._serialized_start=1328
-  _globals['_REDISPATCHSERVICE']._serialized_end=1590
+  _globals['_WATCHPOLICYREQUEST']._serialized_end=327
+  _globals['_POLICYRESPONSE']._serialized_start=330
+  _globals['_POLICYRESPONSE']._serialized_end=519
+  _globals['_TIMETABLE']._serialized_start=521
+  _globals['_TIMETABLE']._serialized_end=597
+  _globals['_TIMETABLEENTRY']._serialized_start=599
+  _globals['_TIMETABLEENTRY']._serialized_end=719
+  _globals['_REDISPATCHREQUEST']._serialized_start=722
+  _globals['_REDISPATCHREQUEST']._serialized_end=912
+  _globals['_REDISPATCHRESPONSE']._serialized_start=915
+  _globals['_REDISPATCHRESPONSE']._serialized_end=1359
+  _globals['_REDISPATCHSERVICE']._serialized_start=1362
+  _globals['_REDISPATCHSERVICE']._serialized_end=1624
 # @@protoc_insertion_point(module_scope)

@@ -5,7 +5,8 @@ Policies and re-dispatch for field controllers. Nothing here holds a bid or a pr
 
 Every call needs the role control for its market. A study reaches no controller: its policy
 needs the role read instead. A message that would pass 4 MiB comes in parts, all but the last
-marked `continued`, which the reader joins by protobuf's merge rule.
+marked `continued`, which the reader joins by protobuf's merge rule. A call with the
+header `flexclear-small-parts` also gets smaller messages in parts, as suits its link's speed.
 """
 
 from collections import abc as _abc
@@ -64,6 +65,7 @@ class WatchPolicyRequest(_message.Message):
     MARKET_ID_FIELD_NUMBER: _builtins.int
     HEARTBEAT_SECONDS_FIELD_NUMBER: _builtins.int
     IN_ADVANCE_FIELD_NUMBER: _builtins.int
+    TIMETABLES_BETWEEN_PARTS_FIELD_NUMBER: _builtins.int
     market_id: _builtins.str
     """Required."""
     heartbeat_seconds: _builtins.float
@@ -75,16 +77,21 @@ class WatchPolicyRequest(_message.Message):
     followed by those of its policies that the last timetable did not bring. The timetable alone
     says which is in force, and none is marked `expired`. Default false.
     """
+    timetables_between_parts: _builtins.bool
+    """With `in_advance`: whether a timetable may come between two parts of a policy, so that a
+    withdrawal need not wait for a slow link. It is then not joined with them. Default false.
+    """
     def __init__(
         self,
         *,
         market_id: _builtins.str = ...,
         heartbeat_seconds: _builtins.float = ...,
         in_advance: _builtins.bool = ...,
+        timetables_between_parts: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["heartbeat_seconds", b"heartbeat_seconds", "in_advance", b"in_advance", "market_id", b"market_id"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["heartbeat_seconds", b"heartbeat_seconds", "in_advance", b"in_advance", "market_id", b"market_id", "timetables_between_parts", b"timetables_between_parts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -102,7 +109,9 @@ class PolicyResponse(_message.Message):
     continued: _builtins.bool
     """Whether the next response holds more of the same policy."""
     stale_seconds: _builtins.float
-    """Seconds since the server last asked its store for newer policies. Under 1 while all is well."""
+    """Seconds since the server last asked its store for newer policies. Under 1 while all is well.
+    It also grows while a watcher is sent the rest of a policy that newer ones wait behind.
+    """
     @_builtins.property
     def policy(self) -> _policy_pb2.Policy:
         """Unset in a heartbeat, and beside a timetable."""

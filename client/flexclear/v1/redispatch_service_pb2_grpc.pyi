@@ -5,7 +5,8 @@ Policies and re-dispatch for field controllers. Nothing here holds a bid or a pr
 
 Every call needs the role control for its market. A study reaches no controller: its policy
 needs the role read instead. A message that would pass 4 MiB comes in parts, all but the last
-marked `continued`, which the reader joins by protobuf's merge rule.
+marked `continued`, which the reader joins by protobuf's merge rule. A call with the
+header `flexclear-small-parts` also gets smaller messages in parts, as suits its link's speed.
 """
 
 from collections import abc as _abc

@@ -11,11 +11,11 @@ from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from flexclear._shared.settings import bad_setting
-from flexclear.faults import InvalidInputError
 from flexclear.v1 import market_service_pb2, operator_service_pb2, redispatch_service_pb2
 from flexclear_server.service.api import listener
 from flexclear_server.service.api.access import Access
-from flexclear_server.service.api.calls import Dispatcher
+from flexclear_server.service.api.certificates import Certificates
+from flexclear_server.service.api.dispatcher import Dispatcher
 from flexclear_server.service.api.market import MarketApi
 from flexclear_server.service.api.operator import OperatorApi
 from flexclear_server.service.api.redispatch import RedispatchApi
@@ -35,7 +35,6 @@ _REDISPATCH_SERVICE = redispatch_service_pb2.DESCRIPTOR.services_by_name["Redisp
 _HEALTH_SECONDS = 0.25
 _STORE_SILENCE_SECONDS = 3
 _WRITE_PROBE_SECONDS = 2
-_RELOAD_SECONDS = 1
 _TIDY_SECONDS = 3600
 _LAST_WORDS_SECONDS = 0.3
 
@@ -48,8 +47,8 @@ class Service:
     def __init__(self, settings: Settings, executor: Executor, stack: AsyncExitStack) -> None:
         self._settings = settings
         self._stack = stack
-        self._access = access = Access(settings)
-        self._certificates = listener.Certificates(settings)
+        self._certificates = Certificates(settings)
+        self._access = access = Access(settings, self._certificates.authorities)
         self._server, self.address = listener.bind(settings, self._certificates)
         self._store = store = Store(settings.store)
         stack.callback(store.database.close)
@@ -117,8 +116,8 @@ class Service:
             _every(_HEALTH_SECONDS, self._report_health),
             _every(_WRITE_PROBE_SECONDS, self._probe_store),
             _every(HEARTBEAT_SECONDS, self._coordinator.keep_request_ids),
-            _keep_reloading("callers", self._access.reload),
-            _keep_reloading("certificates", self._certificates.reload),
+            self._access.keep_fresh(),
+            self._certificates.keep_fresh(),
             _every(_TIDY_SECONDS, self._tidy),
         ):
             stack.callback(asyncio.create_task(chore).cancel)
@@ -173,21 +172,6 @@ class Service:
         retain_days = self._settings.retain_days
         if deleted := await ask_store(lambda: self._store.delete_old(retain_days), math.inf):
             _log.info("old requests deleted", count=deleted)
-
-
-async def _keep_reloading(what: str, reload: Callable[[], bool]) -> None:
-    """Files that are faulty, perhaps only half written, leave the last sound ones in use."""
-    reported = ""
-    while True:
-        await asyncio.sleep(_RELOAD_SECONDS)
-        try:
-            if await asyncio.to_thread(reload):
-                _log.info(f"{what} reloaded")
-            reported = ""
-        except (InvalidInputError, OSError) as error:
-            if str(error) != reported:
-                _log.error(f"{what} not reloaded", reason=str(error))
-            reported = str(error)
 
 
 async def _every(seconds: float, chore: Callable[[], Coroutine[None, None, None]]) -> None:

@@ -1,163 +1,165 @@
-"""Who is calling, and what they may do."""
+"""Who is calling, and what they may do. A call is ended when it loses a right that it has used."""
 
-import hashlib
+import asyncio
 import itertools
-import os
-import tomllib
-from collections.abc import Iterator
-from dataclasses import dataclass
-from enum import StrEnum
-from pathlib import Path
-from typing import Any
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import asynccontextmanager
+from typing import NamedTuple
 
 import grpc
 import structlog
 
-from flexclear._shared.settings import bad_setting, checked_token, read_setting
-from flexclear.faults import Fault, InvalidInputError
+from flexclear_server.service.api.access_file import AccessFile, Caller, Callers, Role, digest
+from flexclear_server.service.api.authorities import Authorities
+from flexclear_server.service.api.reloading import Reloaded
 from flexclear_server.service.api.statuses import Context
-from flexclear_server.service.errors import CallError, refuse
+from flexclear_server.service.errors import CallError
 from flexclear_server.service.settings import Settings
 
-_MIN_TOKEN_LENGTH = 16
-_PROOFS = ("token_file", "token_env", "certificate")
+__all__ = ["Access", "Rights", "Role"]
 
 
-class Role(StrEnum):
-    CLEAR = "clear"
-    READ = "read"
-    CONTROL = "control"
+class Rights:
+    """One call's caller. It remembers what the call has relied on."""
 
+    def __init__(self, caller: Caller) -> None:
+        self._caller = caller
+        self._required: set[tuple[Role, str | None]] = set()
+        self._lists_markets = False
+        #: Why the call is being ended.
+        self.loss: CallError | None = None
 
-@dataclass(frozen=True)
-class Caller:
-    name: str
-    roles: frozenset[Role] = frozenset(Role)
-    #: None for all. The empty id stands for studies.
-    markets: frozenset[str] | None = None
+    @property
+    def name(self) -> str:
+        return self._caller.name
+
+    @property
+    def roles(self) -> frozenset[Role]:
+        return self._caller.roles
+
+    @property
+    def markets(self) -> frozenset[str] | None:
+        """None for all. A call that asks this relies on every one of them."""
+        self._lists_markets = True
+        return self._caller.markets
 
     def require(self, role: Role, market_id: str | None = None) -> None:
         if role not in self.roles:
-            reason = f"lacks the role {role.value!r}"
-        elif market_id is not None and not self.covers(market_id):
-            reason = "has no access to " + ("this market" if market_id else "studies")
-        else:
-            return
-        raise CallError(grpc.StatusCode.PERMISSION_DENIED, f"caller {self.name!r} {reason}")
+            raise self._denial(f"lacks the role {role.value!r}")
+        markets = self._caller.markets
+        if markets is not None and not (markets if market_id is None else market_id in markets):
+            what = {None: "any market", "": "studies"}.get(market_id, "this market")
+            raise self._denial(f"has no access to {what}")
+        self._required.add((role, market_id))
 
-    def covers(self, market_id: str) -> bool:
-        return self.markets is None or market_id in self.markets
+    def release(self) -> None:
+        """The call no longer relies on what it has required so far."""
+        self._required.clear()
+
+    def renew(self, caller: Caller) -> None:
+        """Raises if the call has relied on something that `caller` lacks."""
+        before, self._caller = self._caller.markets, caller
+        for required in list(self._required):
+            self.require(*required)
+        kept = caller.markets is None or (before is not None and before <= caller.markets)
+        if self._lists_markets and not kept:
+            raise self._denial("has lost a market")
+
+    def _denial(self, reason: str) -> CallError:
+        return CallError(grpc.StatusCode.PERMISSION_DENIED, f"caller {self.name!r} {reason}")
+
+
+class _Peer(NamedTuple):
+    """What a call has shown of its caller."""
+
+    authorization: str | None
+    #: What TLS has established, under gRPC's names.
+    tls: Mapping[str, Sequence[bytes]]
+
+    def names(self, *kinds: str) -> list[str]:
+        return [name.decode(errors="replace") for kind in kinds for name in self.tls.get(kind, ())]
 
 
 class Access:
     """Without an access file, whoever can connect has every role."""
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        #: Grows whenever the callers change.
-        self.version = 0
-        # By digest, so that the time of a look-up tells nothing of a token.
-        self._by_token: dict[bytes, Caller] = {}
-        self._by_certificate: dict[str, Caller] = {}
+    def __init__(self, settings: Settings, authorities: Authorities | None = None) -> None:
+        self._authorities = authorities
         self._mutual_tls = settings.tls_client_ca is not None
+        self._private: Callers | None = None
         if settings.private_token:
-            self._by_token[_digest(settings.private_token)] = Caller("local")
-        if settings.access_file:
-            self._read(settings.access_file)
+            self._private = {digest(settings.private_token): Caller("local")}
+        self._file = settings.access_file and Reloaded[Callers](
+            "callers", AccessFile(settings.access_file, self._mutual_tls).read
+        )
+        self._running: dict[asyncio.Timeout, tuple[_Peer, Rights]] = {}
+
+    @property
+    def callers(self) -> Callers | None:
+        """None if the server takes anybody."""
+        return self._file.value if self._file else self._private
 
     @property
     def streams_are_shared(self) -> bool:
         """Whether several callers that can be told apart may open streams."""
-        callers = [*self._by_token.values(), *self._by_certificate.values()]
-        streaming = (caller for caller in callers if caller.roles & {Role.CONTROL, Role.READ})
-        return len(list(itertools.islice(streaming, 2))) > 1 if callers else self._mutual_tls
+        if self.callers is None:
+            return self._mutual_tls
+        streaming = (
+            each for each in self.callers.values() if each.roles & {Role.CONTROL, Role.READ}
+        )
+        return len(list(itertools.islice(streaming, 2))) > 1
 
-    def reload(self) -> bool:
-        """Reads the files again, and returns whether they changed. A fault changes nothing."""
-        fresh = Access(self._settings)
-        if (fresh._by_token, fresh._by_certificate) == (self._by_token, self._by_certificate):
-            return False
-        self._by_token, self._by_certificate = fresh._by_token, fresh._by_certificate
-        self.version += 1
-        return True
+    async def keep_fresh(self) -> None:
+        files = (each for each in (self._file, self._authorities) if each)
+        await asyncio.gather(*(each.keep_fresh(self._check_running) for each in files))
 
-    def caller(self, context: Context) -> Caller:
-        caller = self._identify(context)
-        structlog.contextvars.bind_contextvars(caller=caller.name)
-        return caller
-
-    def _identify(self, context: Context) -> Caller:
-        if not (self._settings.access_file or self._settings.private_token):
-            common_names = context.auth_context().get("x509_common_name", ())
-            common_name = next(iter(common_names), b"anyone").decode(errors="replace")
-            return Caller(common_name.replace("\0", ""))
-        for key, value in context.invocation_metadata() or ():
-            if key == "authorization":
-                scheme, _, token = str(value).partition(" ")
-                if scheme.lower() == "bearer" and (caller := self._by_token.get(_digest(token))):
-                    return caller
-                raise CallError(grpc.StatusCode.UNAUTHENTICATED, "the token is not known here")
-        names = context.auth_context()
-        for kind in ("x509_subject_alternative_name", "x509_common_name"):
-            for name in names.get(kind, ()):
-                if caller := self._by_certificate.get(name.decode(errors="replace")):
-                    return caller
-        problem = "this server needs a token or a client certificate that it knows"
-        raise CallError(grpc.StatusCode.UNAUTHENTICATED, problem)
-
-    def _read(self, path: Path) -> None:
+    @asynccontextmanager
+    async def admit(self, context: Context) -> AsyncIterator[Rights]:
+        """Around a call's work, which is cancelled wherever it waits if its rights are revoked."""
+        headers = context.invocation_metadata() or ()
+        authorization = next((str(value) for key, value in headers if key == "authorization"), None)
+        tls = {kind: list(values) for kind, values in context.auth_context().items()}
+        peer = _Peer(authorization, tls)
+        rights = Rights(self._identify(peer))
+        structlog.contextvars.bind_contextvars(caller=rights.name)
+        scope = asyncio.timeout(None)
         try:
-            document = tomllib.loads(read_setting("access_file", path).decode("utf-8-sig"))
-        except (tomllib.TOMLDecodeError, UnicodeError) as error:
-            raise bad_setting("access_file", f"{path} is not TOML: {error}") from None
-        entries = document.get("callers")
-        if set(document) != {"callers"} or not isinstance(entries, dict) or not entries:
-            raise bad_setting("access_file", f"{path} must hold only tables [callers.NAME]")
-        faults = []
-        for name, entry in entries.items():
-            problems = list(self._problems(entry))
+            async with scope:
+                self._running[scope] = peer, rights
+                yield rights
+        except TimeoutError:
+            if rights.loss is None:
+                raise
+            problem = f"{rights.loss}; the call was cut, and only what it had stored by then stays"
+            raise CallError(rights.loss.code, problem) from None
+        finally:
+            self._running.pop(scope, None)
+
+    def _check_running(self) -> None:
+        for scope, (peer, rights) in list(self._running.items()):
             try:
-                problems = problems or self._add(name, entry, path.parent)
-            except InvalidInputError as error:
-                problems = list(map(str, error.faults))
-            faults += [Fault(f"{path}: callers.{name}", problem) for problem in problems]
-        refuse(faults)
+                rights.renew(self._identify(peer))
+            except CallError as error:
+                rights.loss = error
+                del self._running[scope]
+                scope.reschedule(0)
 
-    def _problems(self, entry: Any) -> Iterator[str]:
-        if not isinstance(entry, dict):
-            yield "must be a table"
-            return
-        for key in entry.keys() - {*_PROOFS, "roles", "markets"}:
-            yield f"unknown key {key!r}"
-        proofs = [entry[key] for key in _PROOFS if key in entry]
-        if len(proofs) != 1 or not isinstance(proofs[0], str):
-            yield f"needs exactly one of {', '.join(_PROOFS)}, as a string"
-        if "certificate" in entry and not self._mutual_tls:
-            yield "a certificate can be checked only with --tls-client-ca"
-        if not _is_text_list(entry.get("roles")) or not set(entry["roles"]) <= set(Role):
-            yield f"roles must list some of {', '.join(Role)}"
-        if not _is_text_list(entry.get("markets")):
-            yield 'markets must list market ids, with "" for studies, or be ["*"] for all'
-
-    def _add(self, name: str, entry: dict[str, Any], folder: Path) -> list[str]:
-        markets = None if "*" in entry["markets"] else frozenset(entry["markets"])
-        caller = Caller(name, frozenset(map(Role, entry["roles"])), markets)
-        if "certificate" in entry:
-            known = self._by_certificate.setdefault(entry["certificate"], caller)
-        else:
-            if "token_file" in entry:
-                raw = read_setting("token_file", folder / entry["token_file"])
-            elif not (raw := os.environ.get(entry["token_env"], "").encode()):
-                return ["the variable named by token_env is not set"]
-            if len(token := checked_token("token", raw)) < _MIN_TOKEN_LENGTH:
-                return [f"a token needs at least {_MIN_TOKEN_LENGTH} characters"]
-            known = self._by_token.setdefault(_digest(token), caller)
-        return [] if known is caller else [f"has the same credential as {known.name!r}"]
+    def _identify(self, peer: _Peer) -> Caller:
+        chain = peer.names("x509_pem_cert", "x509_pem_cert_chain")
+        if self._authorities and not self._authorities.still_trust("".join(chain)):
+            raise _unknown("the authority of the client's certificate is no longer trusted here")
+        if (callers := self.callers) is None:
+            return Caller([*peer.names("x509_common_name"), "anyone"][0].replace("\0", ""))
+        if peer.authorization is not None:
+            scheme, _, token = peer.authorization.partition(" ")
+            if scheme.lower() == "bearer" and (caller := callers.get(digest(token))):
+                return caller
+            raise _unknown("the token is not known here")
+        for name in peer.names("x509_subject_alternative_name", "x509_common_name"):
+            if caller := callers.get(name):
+                return caller
+        raise _unknown("this server needs a token or a client certificate that it knows")
 
 
-def _is_text_list(value: object) -> bool:
-    return isinstance(value, list) and bool(value) and all(isinstance(v, str) for v in value)
-
-
-def _digest(token: str) -> bytes:
-    return hashlib.sha256(token.encode()).digest()
+def _unknown(problem: str) -> CallError:
+    return CallError(grpc.StatusCode.UNAUTHENTICATED, problem)

@@ -2,64 +2,31 @@
 
 import socket
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
 
 import grpc
+import psutil
 from prometheus_client import CollectorRegistry, start_http_server
 
 from flexclear._shared.addresses import Address
-from flexclear._shared.settings import bad_setting, read_authority, read_key_pair
+from flexclear._shared.links import LINK_OPTIONS
+from flexclear._shared.settings import bad_setting
 from flexclear_server.intake.limits import MAX_REQUEST_BYTES
+from flexclear_server.service.api.certificates import Certificates
+from flexclear_server.service.api.parts import SMALLEST_PART_BYTES
 from flexclear_server.service.settings import Settings
 
 _OPTIONS = [
+    *LINK_OPTIONS,
     # Otherwise a second server would silently share the port.
     ("grpc.so_reuseport", 0),
     # Above the limit, so that a request just past it is told its size and the limit.
     ("grpc.max_receive_message_length", MAX_REQUEST_BYTES + 16 * 2**20),
     # Notice a vanished client within 30 s, and let clients ask every 5 s whether we are here.
     ("grpc.keepalive_time_ms", 20_000),
-    ("grpc.keepalive_timeout_ms", 10_000),
     ("grpc.http2.ping_timeout_ms", 10_000),
-    ("grpc.keepalive_permit_without_calls", 1),
-    ("grpc.http2.max_pings_without_data", 0),
     ("grpc.http2.min_ping_interval_without_data_ms", 5_000),
 ]
-
-
-class Certificates:
-    """The server's TLS files. Each new connection gets them as they were last read."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._files = self._in_use = self._read()
-
-    def reload(self) -> bool:
-        """Reads the files again, and returns whether they changed. A fault changes nothing."""
-        before, self._files = self._files, self._read()
-        return self._files != before
-
-    def credentials(self) -> grpc.ServerCredentials | None:
-        if self._files is None:
-            return None
-        first = grpc.ssl_server_certificate_configuration(*self._files)
-        mutual = bool(self._settings.tls_client_ca)
-        return grpc.dynamic_ssl_server_credentials(first, self._if_changed, mutual)
-
-    def _if_changed(self) -> Any:
-        """gRPC calls this before each handshake."""
-        files = self._files
-        if files is None or files == self._in_use:
-            return None
-        self._in_use = files
-        return grpc.ssl_server_certificate_configuration(*files)
-
-    def _read(self) -> tuple[list[tuple[bytes, bytes]], bytes | None] | None:
-        pair = read_key_pair(self._settings.tls_key, self._settings.tls_cert)
-        authority = read_authority("tls_client_ca", self._settings.tls_client_ca)
-        if authority and not pair:
-            raise bad_setting("tls_client_ca", "mutual TLS also needs --tls-cert and --tls-key")
-        return ([pair], authority) if pair else None
 
 
 def bind(
@@ -84,6 +51,7 @@ def bind(
             port = server.add_insecure_port(str(address))
     except (OSError, RuntimeError) as error:
         raise _cannot_listen("listen", address, error) from None
+    _limit_unsent_bytes(port)
     return server, address._replace(port=port)
 
 
@@ -100,6 +68,20 @@ def serve_metrics(
     except OSError as error:
         raise _cannot_listen("metrics_listen", address, error) from None
     return address._replace(port=server.server_port), server.shutdown
+
+
+def _limit_unsent_bytes(port: int) -> None:
+    """The system would take megabytes for a slow link, and all else would queue behind them.
+
+    gRPC has no option for this, so it is set on its listening sockets, which pass it on.
+    """
+    with suppress(AttributeError, OSError, psutil.Error):  # Not every system has it.
+        for each in psutil.Process().net_connections("tcp"):
+            if each.laddr and each.laddr.port == port:
+                with socket.socket(fileno=socket.dup(each.fd)) as same:
+                    same.setsockopt(
+                        socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, SMALLEST_PART_BYTES
+                    )
 
 
 def _check_free(address: Address) -> None:

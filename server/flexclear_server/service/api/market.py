@@ -7,7 +7,6 @@ from contextlib import aclosing
 import grpc
 import structlog
 
-from flexclear._shared.parts import PART_BYTES
 from flexclear.faults import Fault
 from flexclear.v1.clearing_pb2 import Clearing, Progress, Status
 from flexclear.v1.market_service_pb2 import (
@@ -22,6 +21,7 @@ from flexclear_server.intake.limits import size_faults
 from flexclear_server.service.api.access import Role
 from flexclear_server.service.api.calls import Call
 from flexclear_server.service.api.parsing import QUICK_BYTES
+from flexclear_server.service.api.parts import LARGEST_PART_BYTES, SMALLEST_PART_BYTES
 from flexclear_server.service.errors import (
     CallError,
     id_faults,
@@ -39,6 +39,8 @@ from flexclear_server.service.store.waiting import WHOLE_CLEARING_SECONDS
 
 _DEFAULT_PAGE_SIZE = 100
 _MAX_PAGE_SIZE = 1_000
+# A page cannot come in parts, so one for a slow link ends early.
+_SHORT_PAGE_BYTES = 2 * SMALLEST_PART_BYTES
 
 
 class MarketApi:
@@ -67,7 +69,7 @@ class MarketApi:
         try:
             submission = await self._accept(request, call)
             events = self._coordinator.clear(submission, deadline)
-            async with call.heartbeats(ClearResponse()), aclosing(events):
+            async with call.heartbeats(), aclosing(events):
                 async for event in events:
                     for response in _responses(event):
                         await call.send(response)
@@ -77,7 +79,7 @@ class MarketApi:
     async def GetClearing(self, request: GetClearingRequest, call: Call) -> None:
         clearing_id = request.clearing_id
         await self._check_reader(clearing_id, call)
-        async with call.heartbeats(ClearResponse()):
+        async with call.heartbeats():
             record = await ask_store(
                 lambda: self._store.record(clearing_id), WHOLE_CLEARING_SECONDS
             )
@@ -102,8 +104,9 @@ class MarketApi:
         caller.require(Role.READ, request.market_id if request.HasField("market_id") else None)
         refuse(list(_listing_faults(request)))
         size = min(request.page_size or _DEFAULT_PAGE_SIZE, _MAX_PAGE_SIZE)
-        rows = await ask_store(lambda: self._store.summaries(request, caller.markets, size + 1))
-        return _page(rows, size)
+        markets = caller.markets
+        rows = await ask_store(lambda: self._store.summaries(request, markets, size + 1))
+        return _page(rows, size, _SHORT_PAGE_BYTES if call.parts.are_small else LARGEST_PART_BYTES)
 
     async def _accept(self, request: ClearRequest, call: Call) -> Submission:
         received_us = now_us()
@@ -180,10 +183,10 @@ def _listing_faults(request: ListClearingsRequest) -> Iterator[Fault]:
             yield Fault(field, "is not a time between the years 1 and 9999")
 
 
-def _page(rows: list[tuple[int, Clearing]], size: int) -> ListClearingsResponse:
+def _page(rows: list[tuple[int, Clearing]], size: int, most_bytes: int) -> ListClearingsResponse:
     page, page_bytes = ListClearingsResponse(), 0
     for index, (_, summary) in enumerate(rows):
-        if index == size or page_bytes > PART_BYTES:
+        if index == size or page_bytes > most_bytes:
             page.next_page_token = str(rows[index - 1][0])
             break
         page.clearings.append(summary)

@@ -14,6 +14,7 @@ from google.protobuf.message import DecodeError, Message
 from flexclear.faults import Fault, InvalidInputError
 from flexclear.v1.request_pb2 import ClearRequest
 from flexclear_server.intake.limits import MAX_ITEMS, MAX_REQUEST_BYTES
+from flexclear_server.service.api.wire import DELIMITED, skip, varint
 
 # Whatever a request of this size holds, parsing it takes a few milliseconds.
 QUICK_BYTES = 256 * 2**10
@@ -23,7 +24,6 @@ _MAX_OTHER_BYTES = 4 * 2**20
 _MAX_LIST_ITEMS = max(MAX_ITEMS.values())
 # Lists within items, such as the segments of offers, are counted together.
 _MAX_ENTRIES = 4_000_000
-_VARINT, _FIXED_64, _DELIMITED, _FIXED_32 = 0, 1, 2, 5
 
 _Request = TypeVar("_Request", bound=Message)
 
@@ -63,11 +63,11 @@ class _ItemCount:
             self._entries += 1
             if self._entries > _MAX_ENTRIES:
                 raise _refusal("request", f"has more entries than the limit, {_MAX_ENTRIES:,}")
-            tag, at = (wire[at], at + 1) if wire[at] < 128 else self._varint(at)
-            if tag & 7 != _DELIMITED:
-                at = self._skip(tag & 7, at)
+            tag, at = (wire[at], at + 1) if wire[at] < 128 else varint(wire, at)
+            if tag & 7 != DELIMITED:
+                at = skip(wire, tag & 7, at)
                 continue
-            length, start = (wire[at], at + 1) if wire[at] < 128 else self._varint(at)
+            length, start = (wire[at], at + 1) if wire[at] < 128 else varint(wire, at)
             at = start + length
             if (field := fields.get(tag >> 3)) is None:
                 continue
@@ -82,21 +82,6 @@ class _ItemCount:
         self._items[path + name] += 1
         if self._items[path + name] > most:
             raise _refusal(path + name, f"has too many items; the limit is {most:,}")
-
-    def _skip(self, wire_type: int, at: int) -> int:
-        if wire_type == _VARINT:
-            return self._varint(at)[1]
-        if wire_type not in (_FIXED_64, _FIXED_32):
-            raise DecodeError
-        return at + (8 if wire_type == _FIXED_64 else 4)
-
-    def _varint(self, at: int) -> tuple[int, int]:
-        value = shift = 0
-        while (byte := self._wire[at]) > 127:
-            value, shift, at = value | (byte & 127) << shift, shift + 7, at + 1
-            if shift > 63:
-                raise DecodeError
-        return value | byte << shift, at + 1
 
 
 @functools.cache

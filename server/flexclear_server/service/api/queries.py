@@ -14,7 +14,7 @@ from flexclear.v1.redispatch_service_pb2 import (
     RedispatchResponse,
 )
 from flexclear_server.intake.limits import MAX_ITEMS
-from flexclear_server.service.api.access import Caller, Role
+from flexclear_server.service.api.access import Rights, Role
 from flexclear_server.service.errors import CallError, id_faults, not_found, refuse
 from flexclear_server.service.policies.in_force import Horizon, Slot, now_us
 from flexclear_server.service.policies.registry import LoadedPolicy, PolicyRegistry
@@ -42,7 +42,7 @@ class Target:
 
     @classmethod
     async def of(
-        cls, caller: Caller, asked: GetPolicyRequest | RedispatchRequest, registry: PolicyRegistry
+        cls, caller: Rights, asked: GetPolicyRequest | RedispatchRequest, registry: PolicyRegistry
     ) -> "Target":
         market_id, clearing_id = asked.market_id, asked.clearing_id
         if market_id or not clearing_id:
@@ -62,7 +62,7 @@ class Target:
             raise CallError(grpc.StatusCode.FAILED_PRECONDITION, problem)
         return target
 
-    def check_access(self, caller: Caller) -> None:
+    def check_access(self, caller: Rights) -> None:
         caller.require(Role.CONTROL if self._market_id else Role.READ, self._market_id)
 
     async def policy(self, asked: GetPolicyRequest | RedispatchRequest) -> Chosen:
@@ -99,12 +99,13 @@ class QueryStream:
         self._vers, self._zones = _Order("ver_ids"), _Order("zone_ids")
         self._announced: tuple[str, int] | None = None
 
-    async def answer(self, query: RedispatchRequest, caller: Caller) -> RedispatchResponse:
+    async def answer(self, query: RedispatchRequest, caller: Rights) -> RedispatchResponse:
         names = (query.market_id, query.clearing_id)
         if self._target is None or (names != self._names and any(names)):
             self._target = await Target.of(caller, query, self._registry)
             self._names = names
-        self._target.check_access(caller)
+            caller.release()  # What the stream asked before no longer concerns it.
+            self._target.check_access(caller)
         # The answer is made from this one policy, whatever is published meanwhile.
         policy, in_force, withdrawn = await self._target.policy(query)
         law, pinned = policy.law, self._target.pinned is not None

@@ -1,6 +1,6 @@
 """The handlers of `RedispatchService`."""
 
-import math
+import asyncio
 import time
 from collections import Counter
 from collections.abc import Iterator
@@ -36,6 +36,7 @@ class RedispatchApi:
         self._metrics = metrics
         self._max_streams = max_streams
         self._streams = Counter[str]()
+        self._watchers_turn = asyncio.Lock()
 
     @property
     def open_streams(self) -> int:
@@ -48,11 +49,9 @@ class RedispatchApi:
         if chosen.withdrawn:
             problem = f"clearing {chosen.policy.law.clearing_id!r} has been withdrawn"
             raise not_found(f"market {request.market_id!r} has no policy in force: {problem}")
-        response = PolicyResponse(
-            policy=chosen.policy.message, stale_seconds=self._registry.stale_seconds
-        )
-        response.policy.expired = chosen.policy.law.expired
-        await call.send(response)
+        stale_seconds = self._registry.stale_seconds
+        for part, continued in call.parts.of_policy(chosen.policy, chosen.policy.law.expired):
+            await call.write(part, PolicyResponse(continued=continued, stale_seconds=stale_seconds))
 
     async def WatchPolicy(self, request: WatchPolicyRequest, call: Call) -> None:
         call.caller.require(Role.CONTROL, request.market_id or None)
@@ -60,8 +59,7 @@ class RedispatchApi:
         with self._counted(call):
             await call.context.send_initial_metadata(())
             kind = AdvanceWatcher if request.in_advance else Watcher
-            watcher = kind(self._registry, request.market_id)
-            await watcher.serve(call, request.heartbeat_seconds or math.inf)
+            await kind(self._registry, request, call, self._watchers_turn).serve()
 
     async def Redispatch(self, call: Call) -> None:
         _check_role(call)
@@ -97,8 +95,9 @@ def _no_stream(problem: str) -> CallError:
 
 
 def _check_role(call: Call) -> None:
-    if Role.READ not in call.caller.roles:  # A reader may yet ask for a study's policy.
-        call.caller.require(Role.CONTROL)
+    # A reader may yet ask for a study's policy.
+    only_reads = Role.READ in call.caller.roles and Role.CONTROL not in call.caller.roles
+    call.caller.require(Role.READ if only_reads else Role.CONTROL)
 
 
 def _watch_faults(request: WatchPolicyRequest) -> Iterator[Fault]:
