@@ -45,11 +45,6 @@ def operator(attempt: Attempt) -> Any:
     return OperatorServiceStub(attempt.channel)
 
 
-def operator_change(attempt: Attempt) -> Any:
-    attempt.doubt = "it is unknown whether the change was made, and safe to repeat the call"
-    return operator(attempt)
-
-
 def as_request(source: ClearRequest | str | PathLike[str]) -> ClearRequest:
     """A path is read as `flexclear clear` reads it, and each of its notes becomes a warning."""
     if not isinstance(source, str | PathLike):

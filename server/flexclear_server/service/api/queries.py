@@ -66,6 +66,7 @@ class Target:
         caller.require(Role.CONTROL if self._market_id else Role.READ, self._market_id)
 
     async def policy(self, asked: GetPolicyRequest | RedispatchRequest) -> Chosen:
+        self._registry.check_current()
         at_us = now_us()
         _, current, current_policy = self._registry.steps(self._market_id)[0]
         horizon, by_clock, withdrawn = self.pinned, not asked.HasField("period"), False
