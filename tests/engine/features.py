@@ -95,3 +95,35 @@ def curves_by_period(request, rng):
         bids.energy_offers[2].cost_by_period.add(linear=rng.uniform(10, 40), quadratic=0.02)
         bids.demand_bids[0].benefit_by_period.add(linear=rng.uniform(20, 45))
         bids.flexibility_bids[0].up_by_period.add(linear=rng.uniform(2, 15))
+
+
+def breakers(request, rng):
+    """A breaker beside a chord, which may open, and whose emergency limit is below its flow."""
+    case, chord = request.case, request.case.lines[7]
+    for line in case.lines:
+        line.limit_mw, line.emergency_limit_mw = 500, line.emergency_limit_mw + rng.uniform(30, 60)
+    ends = {"from_bus": chord.from_bus, "to_bus": chord.to_bus}
+    case.lines.add(id="breaker", reactance_pu=0, emergency_limit_mw=1, **ends)
+    del case.contingencies[:]
+    case.contingencies.add(id="opened", line_ids=["breaker"])
+    case.contingencies.add(id="both", line_ids=["breaker", chord.id])
+
+
+def forcing_limits(request, rng):
+    """Two lines to a new bus with a load. Each must carry some of it, and either may fail."""
+    case = request.case
+    case.buses.add(id="a-spur")
+    case.loads.add(id="spur", bus="a-spur", demand_mw=[2])
+    for name in ("forced", "other"):
+        case.lines.add(id=name, from_bus="a0", to_bus="a-spur", reactance_pu=rng.uniform(0.1, 0.2))
+        case.contingencies.add(id=f"{name} out", line_ids=[name])
+    case.lines[-2].reverse_limit_mw.append(-0.5)
+    case.interfaces.add(id="feed", reverse_limit_mw=[-0.5], after_outages=True).terms.add(
+        line_id="other"
+    )
+
+
+def pumps(request, rng):
+    """Two units can also draw power."""
+    for unit in request.case.generators[1:3]:
+        unit.min_mw = -rng.uniform(1, 30)

@@ -334,3 +334,27 @@ def test_a_cap_on_gains_costs_what_it_does_in_the_extensive_form(policy, seed):
     assert period.largest_gain == pytest.approx(1.05)
     assert period.gain_cap_price == pytest.approx(full.gain_cap_price, rel=1e-3)
     assert period.gain_cap_price > 0.1
+
+
+@seeds(2)
+@pytest.mark.parametrize("variant", ["surrogate", "quadratic", "grouped", "ramps"])
+def test_at_every_gap_the_money_balances_and_only_true_prices_are_final(
+    variant, seed, calls, monkeypatch
+):
+    request = congested(seed, *(ONE_PERIOD | COUPLED)[variant], calls)
+    best = clear(request)
+    assert best.prices_final and not any("Prices" in each for each in best.warnings)
+    skip_simplex(monkeypatch)
+    monkeypatch.setattr(tuning, "FIRST_LEG_STEPS", 20)
+    for gap in (1e-2, 1e-4):
+        clearing = clear(with_options(request, relative_gap=gap))
+        assert clearing.status == STATUS_OPTIMAL
+        for kind in ("energy", "flexibility"):
+            for part in (clearing, *clearing.periods):
+                paid = [getattr(each, kind) for _, each in part.settlement.ListFields()]
+                assert sum(paid) == pytest.approx(0, abs=1e-4)
+        assert clearing.prices_final != any("Prices" in each for each in clearing.warnings)
+        finals = [clearing.first_period.prices_final] + [clearing.prices_final] * len(best.periods)
+        for found, right, is_final in zip(clearing.periods, best.periods, finals, strict=False):
+            errors = [abs(a.lmp - b.lmp) for a, b in zip(found.buses, right.buses, strict=True)]
+            assert not is_final or max(errors) < 0.05

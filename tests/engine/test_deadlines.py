@@ -6,10 +6,13 @@ import highspy
 import pytest
 
 from flexclear.v1 import clearing_pb2 as result
+from flexclear_server import engine
 from flexclear_server.engine import CancelledError, budget, clear
 from flexclear_server.engine.backends import highs
+from flexclear_server.engine.solve.colgen import tuning
 from tests.engine.markets import random_market, seeds, with_options
 from tests.engine.physics import breaches
+from tests.small_markets import day
 
 
 @pytest.fixture
@@ -95,3 +98,38 @@ def test_a_solver_that_always_fails_is_a_typed_result(monkeypatch):
     failing(monkeypatch, lambda *_: True)
     clearing = clear(random_market(3))
     assert clearing.status == result.STATUS_FAILED and "HiGHS" in clearing.message
+
+
+SLOW_COURSES = {
+    "entries": ({"periods": 2, "quadratic": True, "outages": 1}, {}),
+    "directions": ({"periods": 3, "storage": 2}, {}),
+    "range search": ({"periods": 2}, {"mode": "MODE_RANGE_SEARCH_AT_BEST_COST"}),
+    "ties": ({"periods": 3}, {"policy": "POLICY_LIFTED"}),
+}
+
+
+@seeds(1)
+@pytest.mark.parametrize("slow_results", [False, True])
+@pytest.mark.parametrize("course", SLOW_COURSES)
+def test_half_as_much_time_again_changes_nothing(course, slow_results, seed, clock, monkeypatch):
+    shape, options = SLOW_COURSES[course]
+    request = with_options(random_market(seed + 3, **shape), **options)
+    monkeypatch.setattr(tuning, "simplex_leg_end", lambda spent_work: max(1e4, 2 * spent_work))
+    if slow_results:
+        monkeypatch.setattr(engine, "_finishing_seconds", lambda _: 1e9)
+    best = clear(request)
+    limited = clear(request, time_limit_seconds=1.5 * best.solve_seconds)
+    assert best.status == result.STATUS_OPTIMAL
+    assert limited == best
+
+
+def test_a_mip_may_use_more_than_two_thirds_of_the_limit(monkeypatch):
+    limits_seconds, run = [], highs._run
+
+    def recording(program, own_budget, start, options):
+        limits_seconds.append(options.get("time_limit"))
+        return run(program, own_budget, start, options)
+
+    monkeypatch.setattr(highs, "_run", recording)
+    clear(day(), time_limit_seconds=3000)
+    assert 2000 < next(filter(None, limits_seconds)) < 3000

@@ -5,7 +5,17 @@ import pytest
 from flexclear.v1.clearing_pb2 import STATUS_OPTIMAL
 from flexclear.v1.options_pb2 import Options
 from flexclear_server.engine import clear
-from tests.engine.features import curves_by_period, flowgates, link, portfolio, reserves, zone
+from tests.engine.features import (
+    breakers,
+    curves_by_period,
+    flowgates,
+    forcing_limits,
+    link,
+    portfolio,
+    pumps,
+    reserves,
+    zone,
+)
 from tests.engine.markets import random_market, seeds, with_options
 from tests.engine.physics import breaches
 
@@ -27,6 +37,9 @@ FEATURES = {
     "links": ({"islands": 2, "vers": 1, "features": [link]}, {}),
     "flowgates": ({"periods": 2, "outages": 1, "features": [flowgates]}, {}),
     "reserves": ({"periods": 2, "features": [reserves, curves_by_period]}, {}),
+    "breakers": ({"features": [breakers]}, {}),
+    "forcing limits": ({"features": [forcing_limits]}, {}),
+    "pumps": ({"periods": 2, "features": [pumps]}, {}),
 }
 
 

@@ -86,7 +86,9 @@ def test_the_screen_finds_each_flowgates_worst_outage(seed, ties, exact):
         ]
 
     outages = [[case.lines[line].id for line in lines] for lines in market.grid.outages]
-    intact_mw, worst_mw = np.array(peaks_mw(())), np.max([peaks_mw(out) for out in outages], axis=0)
+    ids = market.grid.flowgate_ids
+    after_mw = [np.where(np.isin(ids, out), -np.inf, peaks_mw(out)) for out in outages]
+    intact_mw, worst_mw = np.array(peaks_mw(())), np.max(after_mw, axis=0)
     # Limits lie a hair to either side of the worst peak, or of the intact one.
     limit_mw = np.where(rng.random(worst_mw.shape) < 0.7, worst_mw, intact_mw)
     limit_mw += rng.choice([-0.01, 0.01], worst_mw.shape)

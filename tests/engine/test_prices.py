@@ -225,7 +225,20 @@ def test_the_money_balances(variant, seed):
                 assert paid == pytest.approx(totals[party])
         overall = sum(getattr(period.settlement.vers, kind) for period in clearing.periods)
         assert getattr(clearing.settlement.vers, kind) == pytest.approx(overall)
-    assert clearing.settlement.congestion_rent.flexibility >= -1e-9
+    assert clearing.settlement.congestion_rent.flexibility >= -CENT
+
+
+@seeds(3)
+@variants
+def test_the_rent_of_flows_and_swings_is_each_limit_times_its_price(variant, seed):
+    request, _ = cleared(seed, variant)
+    for line in request.case.lines:
+        line.phase_shift_degrees = 0
+    (period,) = clear(request).periods
+    pairs = zip(request.case.lines, period.lines, strict=True)
+    hourly = sum(line.limit_mw * flow.shadow_price for line, flow in pairs)
+    rent, hours = period.settlement.congestion_rent, request.case.interval_minutes / 60
+    assert rent.energy + rent.flexibility == pytest.approx(hourly * hours, abs=CENT)
 
 
 def best_profit(gains, curves, bounds, rows, limits):

@@ -29,6 +29,11 @@ UNIT = {"price": 10, "max_mw": 100}
         ("phantom-load", result.STATUS_RELAXED, 901_200),
         ("storage-directions", result.STATUS_OPTIMAL, -187.5),
         ("kilowatt-relaxations", result.STATUS_RELAXED, 298.72),
+        ("tie-outage", result.STATUS_OPTIMAL, 1000),
+        ("forced-flow-outage", result.STATUS_OPTIMAL, 1000),
+        ("overgen-ramp", result.STATUS_RELAXED, 3940),
+        ("commit-pump", result.STATUS_OPTIMAL, 0),
+        ("portfolio-hidden-penalty", result.STATUS_RELAXED, -700),
         ("kilowatt-infeasible", result.STATUS_INFEASIBLE, 0),
     ],
 )

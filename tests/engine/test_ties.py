@@ -298,3 +298,9 @@ def test_the_price_of_the_cap_on_gains_is_what_a_higher_one_saves(method):
             break
     saved = capped.objective - clear(with_options(request, max_gain=1.051)).objective
     assert price > 0.1 and price == pytest.approx(saved / 0.001, rel=0.01)
+
+
+def test_a_search_at_best_cost_with_nothing_to_search_still_shares_output():
+    unit = {"price": 10, "max_mw": 80}
+    request = with_options(copper_plate([60], unit, unit), mode="MODE_RANGE_SEARCH_AT_BEST_COST")
+    assert [each.mw for each in clear(request).periods[0].generators] == pytest.approx([30, 30])

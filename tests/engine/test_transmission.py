@@ -151,3 +151,42 @@ def test_a_market_with_ties_holds_under_an_independent_power_flow(seed):
     period = clearing.periods[0]
     flows_mw = flows_at_mw(request.case, period, period.policy.scheduled_mw)[0]
     assert [each.flow_mw for each in period.lines] == pytest.approx(flows_mw, abs=1e-4)
+
+
+@METHODS
+def test_a_flow_that_a_breaker_drove_ends_when_it_opens(method):
+    """Both the breaker and the line in series with it are above their emergency limits before."""
+    lines = [
+        line("breaker", 0, to_bus="yard", emergency_limit_mw=5),
+        line("feeder", from_bus="yard", emergency_limit_mw=5),
+        line("1"),
+    ]
+    outage = {"id": "C", "line_ids": ["breaker"]}
+    request = two_buses(lines=lines, contingencies=[outage])
+    request.case.buses.add(id="yard")
+    clearing = clear(with_options(request, method=method))
+    assert (clearing.status, clearing.objective) == (result.STATUS_OPTIMAL, pytest.approx(2000))
+    assert not clearing.periods[0].outage_flows
+
+
+@METHODS
+@pytest.mark.parametrize("on_interface", [False, True])
+@pytest.mark.parametrize(("failed", "flow_mw"), [("1", -30), ("2", -40)])
+def test_a_forcing_limit_holds_after_every_outage_but_its_own(
+    failed, flow_mw, on_interface, method
+):
+    """Line 1 must carry 10 MW to the cheap bus. It takes a third of a transfer, or a quarter."""
+    forcing = {"forward_limit_mw": [-10]}
+    cut = {"id": "I", "terms": [{"line_id": "1"}], "after_outages": True, **forcing}
+    lines = [line("1", **{} if on_interface else forcing), line("2", -0.1), line("3", 0.1 / 3)]
+    outage = {"id": "C", "line_ids": [failed]}
+    request = two_buses(lines=lines, interfaces=[cut] * on_interface, contingencies=[outage])
+    clearing = clear(with_options(request, method=method))
+    assert clearing.periods[0].generators[0].mw == pytest.approx(100 + flow_mw)
+    assert breaches(request, clearing) == []
+
+
+def test_a_forced_link_has_a_price_where_energy_is_free():
+    forced = cable(min_mw=[10], loss_share=0, price=[3])
+    (link,) = clear(two_buses((0, 0), dc_links=forced)).periods[0].dc_links
+    assert (link.flow_mw, link.shadow_price) == pytest.approx((10, 3))

@@ -191,7 +191,9 @@ class Line(_message.Message):
     limit_mw: _builtins.float
     """MW in either direction, >= 0. Unset: unlimited."""
     emergency_limit_mw: _builtins.float
-    """MW in either direction after a contingency, >= 0. Unset: as in the intact network."""
+    """MW in either direction after a contingency, >= 0. Unset: as in the intact network. A line
+    that is itself out has no limit.
+    """
     tap_ratio: _builtins.float
     """Ratio, > 0. Default 1."""
     phase_shift_degrees: _builtins.float
@@ -250,7 +252,7 @@ class Interface(_message.Message):
     AFTER_OUTAGES_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     after_outages: _builtins.bool
-    """Whether the limits also hold after each contingency. Default false."""
+    """Whether the limits also hold after each contingency that leaves it a line. Default false."""
     @_builtins.property
     def terms(self) -> _containers.RepeatedCompositeFieldContainer[Global___InterfaceTerm]:
         """At least one, each line once."""

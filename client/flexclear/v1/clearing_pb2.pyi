@@ -39,7 +39,7 @@ class _StatusEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Status.ValueTy
     """Secure, and proven within the requested gap."""
     STATUS_FEASIBLE: _Status.ValueType  # 2
     """Secure, but not proven within the requested gap: time ran out, or another choice of units, or
-    of directions for lossy storage and DC links, might be cheaper.
+    of directions for units and DC links, might be cheaper.
     """
     STATUS_INFEASIBLE: _Status.ValueType  # 3
     """No clearing keeps every limit; see `Clearing.conflicts`."""
@@ -51,14 +51,16 @@ class _StatusEnumTypeWrapper(_enum_type_wrapper._EnumTypeWrapper[_Status.ValueTy
     """The solver failed, or its answer did not pass the security check; see `Clearing.message`."""
 
 class Status(_Status, metaclass=_StatusEnumTypeWrapper):
-    """Only STATUS_OPTIMAL and STATUS_FEASIBLE are secure. They and STATUS_RELAXED have periods."""
+    """STATUS_OPTIMAL and STATUS_FEASIBLE are secure, unless `ignore_line_limits` left out a limit that
+    does not hold; `Clearing.secure` tells. They and STATUS_RELAXED have periods.
+    """
 
 STATUS_UNSPECIFIED: Status.ValueType  # 0
 STATUS_OPTIMAL: Status.ValueType  # 1
 """Secure, and proven within the requested gap."""
 STATUS_FEASIBLE: Status.ValueType  # 2
 """Secure, but not proven within the requested gap: time ran out, or another choice of units, or
-of directions for lossy storage and DC links, might be cheaper.
+of directions for units and DC links, might be cheaper.
 """
 STATUS_INFEASIBLE: Status.ValueType  # 3
 """No clearing keeps every limit; see `Clearing.conflicts`."""
@@ -94,6 +96,7 @@ class Clearing(_message.Message):
     TIES_BROKEN_FIELD_NUMBER: _builtins.int
     FIRST_PERIOD_FIELD_NUMBER: _builtins.int
     TAKEOVER_FIELD_NUMBER: _builtins.int
+    SECURE_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Given by the server."""
     status: Global___Status.ValueType
@@ -104,7 +107,7 @@ class Clearing(_message.Message):
     relative_gap: _builtins.float
     """The proven distance from the optimum, as a share of the objective (at least 1 $); in the
     range searches, as a share of the total range. It covers the choice of units, and of
-    directions for lossy storage and DC links, unless that choice is proven to within 1e-4 or the
+    directions for units and DC links, unless that choice is proven to within 1e-4 or the
     requested gap.
     """
     solve_seconds: _builtins.float
@@ -116,12 +119,17 @@ class Clearing(_message.Message):
     message: _builtins.str
     """The status in words, with its cause where the clearing is not optimal."""
     prices_final: _builtins.bool
-    """Whether the prices are those of the optimum. False if the solve stopped early, and for a given
-    dispatch, which has no prices.
+    """Whether the prices are those of the optimum: proven to a cent, or by a gap of 1e-9. It can be
+    false in STATUS_OPTIMAL, since `relative_gap` bounds the total cost and no single price. False
+    if the solve stopped early, and for a given dispatch, which has no prices.
     """
     ties_broken: _builtins.bool
     """Whether equally cheap results were told apart by the market's rules. Under a time limit,
     this gives way first.
+    """
+    secure: _builtins.bool
+    """Whether the policy of every period is secure. Unset without periods, and in what a release
+    before 0.3.0 cleared.
     """
     @_builtins.property
     def periods(self) -> _containers.RepeatedCompositeFieldContainer[Global___Period]: ...
@@ -184,12 +192,15 @@ class Clearing(_message.Message):
         ties_broken: _builtins.bool = ...,
         first_period: Global___FirstPeriod | None = ...,
         takeover: _takeover_pb2.Takeover | None = ...,
+        secure: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["commitment", b"commitment", "create_time", b"create_time", "first_period", b"first_period", "settlement", b"settlement", "statistics", b"statistics", "takeover", b"takeover"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_secure", b"_secure", "commitment", b"commitment", "create_time", b"create_time", "first_period", b"first_period", "secure", b"secure", "settlement", b"settlement", "statistics", b"statistics", "takeover", b"takeover"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["commitment", b"commitment", "conflicts", b"conflicts", "create_time", b"create_time", "first_period", b"first_period", "id", b"id", "market_id", b"market_id", "message", b"message", "objective", b"objective", "periods", b"periods", "prices_final", b"prices_final", "relative_gap", b"relative_gap", "request_id", b"request_id", "settlement", b"settlement", "skipped_outage_line_ids", b"skipped_outage_line_ids", "solve_seconds", b"solve_seconds", "statistics", b"statistics", "status", b"status", "takeover", b"takeover", "ties_broken", b"ties_broken", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_secure", b"_secure", "commitment", b"commitment", "conflicts", b"conflicts", "create_time", b"create_time", "first_period", b"first_period", "id", b"id", "market_id", b"market_id", "message", b"message", "objective", b"objective", "periods", b"periods", "prices_final", b"prices_final", "relative_gap", b"relative_gap", "request_id", b"request_id", "secure", b"secure", "settlement", b"settlement", "skipped_outage_line_ids", b"skipped_outage_line_ids", "solve_seconds", b"solve_seconds", "statistics", b"statistics", "status", b"status", "takeover", b"takeover", "ties_broken", b"ties_broken", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__secure: _TypeAlias = _typing.Literal["secure"]  # noqa: Y015
+    _WhichOneofArgType__secure: _TypeAlias = _typing.Literal["_secure", b"_secure"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__secure) -> _WhichOneofReturnType__secure | None: ...
 
 Global___Clearing: _TypeAlias = Clearing  # noqa: Y015
 
@@ -204,7 +215,7 @@ class FirstPeriod(_message.Message):
     energy that tie it to later periods, as a share of its cost (at least 1 $).
     """
     prices_final: _builtins.bool
-    """Whether the prices of period 0 are those of that optimum."""
+    """Whether the prices of period 0 are those of that optimum, as in `Clearing.prices_final`."""
     def __init__(
         self,
         *,
@@ -1082,7 +1093,9 @@ class Settlement(_message.Message):
     def loads(self) -> Global___Payment: ...
     @_builtins.property
     def congestion_rent(self) -> Global___Payment:
-        """What the lines earn at their shadow prices, for carrying schedules and deviations."""
+        """What the lines earn at their shadow prices, for carrying schedules and deviations. Unless the
+        prices are final, its flexibility part also holds what they miss the awards by.
+        """
 
     @_builtins.property
     def over_generation(self) -> Global___Payment:

@@ -19,7 +19,13 @@ from flexclear.v1.clearing_pb2 import Clearing, Progress
 from flexclear.v1.options_pb2 import Options
 from flexclear.v1.request_pb2 import ClearRequest
 from flexclear_server.engine.backends.program import InfeasibleError, SolverError
-from flexclear_server.engine.budget import SOLVER, Budget, CancelledError, OutOfTimeError
+from flexclear_server.engine.budget import (
+    MOST_FINISHING_SHARE,
+    SOLVER,
+    Budget,
+    CancelledError,
+    OutOfTimeError,
+)
 from flexclear_server.engine.results.clearing import cleared
 from flexclear_server.engine.results.verdict import infeasible
 from flexclear_server.engine.solve.colgen import WarmStart
@@ -81,8 +87,9 @@ def warm_up() -> None:
 
 def _clear(request: ClearRequest, market: Market, unit: WorkingUnit, stages: Stages) -> Clearing:
     budget, options = stages.budget, request.options
-    finishing_seconds = min(_finishing_seconds(market), budget.left_seconds / 2)
-    with budget.sparing(finishing_seconds), budget.insecure(options.ignore_line_limits):
+    finishing_seconds = min(_finishing_seconds(market), MOST_FINISHING_SHARE * budget.limit_seconds)
+    solved_by_seconds = budget.limit_seconds - finishing_seconds
+    with budget.until(solved_by_seconds), budget.insecure(options.ignore_line_limits):
         try:
             outcome = stages.run(market, commit_units=options.commit_units)
         except OutOfTimeError:

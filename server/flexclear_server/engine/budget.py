@@ -10,6 +10,10 @@ from flexclear.v1.clearing_pb2 import Progress
 
 SOLVER = "solver"
 _REPORT_EVERY_SECONDS = 0.25
+# A limit of 1.5 times what a clearing needs must not change its course. So the results get at most
+# this share of a limit, and a solve prepares for its end only in this last share of the rest.
+# Together they leave more than two thirds undisturbed.
+MOST_FINISHING_SHARE, _LATE_SHARE = 0.2, 0.15
 
 
 class CancelledError(Exception):
@@ -29,6 +33,7 @@ class Budget:
         threads: int = 1,
     ) -> None:
         self.limit_seconds, self.threads = limit_seconds, max(1, threads)
+        self._late_seconds = (1 - _LATE_SHARE) * limit_seconds
         self.rounds = 0
         self.stage_seconds: dict[str, float] = defaultdict(float)
         self._on_progress, self._cancelled = on_progress, cancelled
@@ -79,19 +84,28 @@ class Budget:
         if (secure, usable) != (before.secure, before.usable) or not before.HasField("cost"):
             self._report()
 
-    def sparing(self, seconds: float) -> AbstractContextManager[None]:
-        """Run out of time early, so that `seconds` are left for what follows."""
-        return self.until(self.limit_seconds - seconds)
+    def spare_seconds(self, wanted: float = math.inf) -> float:
+        """How much of the `wanted` time before the limit may be kept for what follows."""
+        if math.isinf(self.limit_seconds):
+            return 0
+        return max(0, min(wanted, self.limit_seconds - self._late_seconds, self.left_seconds / 2))
+
+    def sparing(self, seconds: float = math.inf) -> AbstractContextManager[None]:
+        """Run out of time early, so that `spare_seconds` are left for what follows."""
+        return self._ending(self.limit_seconds - self.spare_seconds(seconds), self._late_seconds)
+
+    def until(self, elapsed_seconds: float) -> AbstractContextManager[None]:
+        """Take this as the limit, unless there is an earlier one."""
+        return self._ending(elapsed_seconds, (1 - _LATE_SHARE) * elapsed_seconds)
 
     @contextmanager
-    def until(self, elapsed_seconds: float) -> Iterator[None]:
-        """Run out of time by then."""
-        limit_seconds = self.limit_seconds
-        self.limit_seconds = min(limit_seconds, elapsed_seconds)
+    def _ending(self, limit_seconds: float, late_seconds: float) -> Iterator[None]:
+        outer = self.limit_seconds, self._late_seconds
+        self.limit_seconds, self._late_seconds = map(min, outer, (limit_seconds, late_seconds))
         try:
             yield
         finally:
-            self.limit_seconds = limit_seconds
+            self.limit_seconds, self._late_seconds = outer
 
     @contextmanager
     def during(self, stage: str) -> Iterator[None]:

@@ -123,6 +123,8 @@ class Market:
     given_dispatch: Dispatch | None
     # $/MWh for each kind of limit that may be relaxed.
     penalties: dict[Kind, float]
+    # Whether a model takes undecided directions as binary variables, rather than relax them.
+    has_binaries: bool = False
 
     @property
     def hours(self) -> float:
@@ -150,6 +152,17 @@ class Market:
     def widest_member_range_mw(self) -> Floats:
         members = self.sources.member_vers
         return np.hstack([self.vers.forecast_mw[:, members], self.vers.upper_mw[:, members]])
+
+    @cached_property
+    def may_generate_or_draw(self) -> Bools:
+        """By period and unit: whether its direction decides how much its bus may dispose of.
+
+        A store without a ramp limit is left out, since it can always stop instead.
+        """
+        units, stores = self.units, self.storage.units
+        either: Bools = (units.low_mw < 0) & (units.high_mw > 0)
+        either[:, stores] &= np.isfinite(units.ramp_mw_per_minute[:, stores]).any(axis=0)
+        return either & (Violation.KIND_OVER_GENERATION in self.penalties)
 
     @cached_property
     def unit_island(self) -> Ints:

@@ -50,6 +50,9 @@ class Units:
     # By UP and DOWN, then by unit: what holding reserve for the policy costs.
     reserve_costs: tuple[list[Bid], list[Bid]]
     switching: dict[int, Switching]
+    # Where `Market.may_generate_or_draw`: whether a unit is counted as generating, so that its
+    # output may be disposed of. None while undecided.
+    generating: Bools | None = None
 
     @cached_property
     def low_mw(self) -> Floats:
@@ -130,8 +133,6 @@ class Storage:
     # By LOWEST and SCHEDULED, period and store: whether that output is counted as a discharge.
     # None while undecided.
     discharging: Bools | None = None
-    # Whether a model takes undecided directions as binary variables, rather than relax them.
-    has_binaries: bool = False
 
     @property
     def has_direction(self) -> Bools:

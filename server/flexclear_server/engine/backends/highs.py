@@ -70,10 +70,11 @@ def solve_lp(
 
 
 def solve_mip(program: Program, budget: Budget, relative_gap: float) -> Answer:
-    """The best solution found in half of the time that is left, or else the first one."""
+    """The best solution found until shortly before the limit, or else the first one."""
     budget.rounds += 1
     options: _Options = {"mip_rel_gap": relative_gap}
-    for limits in ({"time_limit": max(0, budget.left_seconds / 2)}, {"mip_max_improving_sols": 1}):
+    seconds = max(0, budget.left_seconds - budget.spare_seconds())
+    for limits in ({"time_limit": seconds}, {"mip_max_improving_sols": 1}):
         highs = _run(program, budget, None, options | limits)
         status, info = highs.getModelStatus(), highs.getInfo()
         if status in _INFEASIBLE:

@@ -8,7 +8,7 @@ import pyomo.core as pyo
 
 from flexclear.v1.violation_pb2 import Violation
 from flexclear_server.arrays import Bools
-from flexclear_server.engine.model import Expression, Model, Variables
+from flexclear_server.engine.model import Expression, Model, Variables, each
 from flexclear_server.market.market import Dispatch, Injections, Market
 from flexclear_server.market.units import DOWN
 
@@ -101,9 +101,8 @@ def over_generation(m: Model) -> None:
     if not surplus:
         return
     injected = defaultdict(list)
-    for t, g in np.argwhere(_only_generates(market)).tolist():
-        lowest_mw = m.injections.output_mw[t, g] - m.held_mw(t, DOWN, g)
-        injected[t, int(market.units.bus[g])].append(lowest_mw)
+    for (t, g), mw in _least_generation_mw(m).items():
+        injected[t, int(market.units.bus[g])].append(mw)
     falls = market.sources.ver_sides[0].tolist()
     for (t, n), mw in m.injections.schedule_mw.items():
         injected[t, int(market.vers.bus[n])].append(mw - m.side_range_mw(t, falls[n]))
@@ -118,6 +117,35 @@ def over_generation(m: Model) -> None:
     )
 
 
+def _least_generation_mw(m: Model) -> Variables:
+    """max(P − reserves down, 0), by period and unit.
+
+    That is not convex for a unit that may also draw power. Until its direction is held, it counts
+    with w ≤ max·z and w ≤ P − reserves down − min·(1 − z), where z says whether it generates.
+    """
+    units, either = m.market.units, m.market.may_generate_or_draw
+
+    def lowest_mw(t: int, g: int) -> Expression:
+        return m.injections.output_mw[t, g] - m.held_mw(t, DOWN, g)
+
+    generates = (units.low_mw >= 0) & units.online
+    if units.generating is not None:
+        return {i: lowest_mw(*i) for i in each(generates | (either & units.generating))}
+    mw, z = (
+        m.variables("generated", 0, units.high_mw, either),
+        m.variables("generates", 0, 1, either),
+    )
+    for variable in z.values() if m.market.has_binaries else ():
+        variable.domain = pyo.Binary
+    m.constraints("generated_if_so", mw, lambda *i: mw[i] <= float(units.high_mw[i]) * z[i])
+    m.constraints(
+        "generated_at_lowest",
+        mw,
+        lambda *i: mw[i] <= lowest_mw(*i) - float(units.low_mw[i]) * (1 - z[i]),
+    )
+    return {i: lowest_mw(*i) for i in each(generates)} | mw
+
+
 def _may_dispose(market: Market) -> Bools:
     """By period and bus. A bus with VERs alone has no need to, as they can be curtailed."""
     may_dispose = np.zeros((market.periods, market.grid.network.bus_count), bool)
@@ -125,15 +153,3 @@ def _may_dispose(market: Market) -> Bools:
     for buses in (market.units.bus, market.loads.bus[is_negative], market.links.receiving_bus):
         may_dispose[:, buses] = True
     return may_dispose
-
-
-def _only_generates(market: Market) -> Bools:
-    """By period and unit: whether its output cannot be negative.
-
-    Any other unit could stop or draw power, so it is never the cause of over-generation. Leaving
-    it out keeps the row linear.
-    """
-    units = market.units
-    fall_mw = np.cumsum(market.step_cap_mw[:, DOWN], axis=0) + market.reserve_cap_mw[:, DOWN]
-    only_generates: Bools = (units.low_mw >= 0) | (units.initial_mw - fall_mw >= 0)
-    return only_generates & units.online

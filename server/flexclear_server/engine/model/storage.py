@@ -101,7 +101,7 @@ class _Paths:
         market, storage = self.m.market, self.m.market.storage
         level = self.m.variables(name, -np.inf, np.inf, where)
         slope, idle_mw = _drain_line(market, which)
-        is_binary = where & storage.has_direction[which] & storage.has_binaries
+        is_binary = where & storage.has_direction[which] & market.has_binaries
         discharge = self._discharge(name, is_binary, output_mw)
 
         def drain_mw(t: int, s: int) -> Expression:

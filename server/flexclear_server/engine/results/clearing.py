@@ -42,16 +42,16 @@ def cleared(request: ClearRequest, outcome: Outcome, unit: WorkingUnit, budget: 
         relaxations = _as_the_policy_counts(market, awards, relaxations)
         overloads = _ignored_overloads(request, unit, extremes)
 
-    clearing = Clearing(objective=_objective(outcome, relaxations))
+    is_secure = not (relaxations or overloads)
+    clearing = Clearing(objective=_objective(outcome, relaxations), secure=is_secure)
     _write_periods(clearing, request, outcome, extremes)
     _write_gaps(clearing, outcome)
     for period in clearing.periods:
-        mark_secure(period.policy, not (relaxations or overloads))
+        mark_secure(period.policy, is_secure)
     for relaxation in relaxations:
         clearing.periods[relaxation.period].relaxations.append(relaxation)
         clearing.periods[relaxation.period].policy.relaxations.append(relaxation)
     solution = outcome.solution
-    is_secure = not (relaxations or overloads)
     budget.record(solution.objective, solution.bound, secure=is_secure, relaxed=not is_secure)
     clearing = unit.to_mw(clearing)
     verdict.write_verdict(clearing, outcome, [*map(unit.to_mw, overloads)])
@@ -80,12 +80,11 @@ def _write_gaps(clearing: Clearing, outcome: Outcome) -> None:
     solution, priced, first = outcome.solution, outcome.priced, clearing.first_period
     own_gap = relative_gap(solution.objective, solution.bound)
     clearing.relative_gap = max(own_gap, outcome.choice_gap)
-    clearing.prices_final = priced is not None and priced.converged
+    clearing.prices_final = bool(priced and priced.converged and priced.has_final_prices())
     is_known = solution.first_period_gap is not None and not outcome.choice_gap
-    is_final = priced.first_period_final if priced else None
     first.SetInParent()
     first.relative_gap = (solution.first_period_gap or 0) if is_known else clearing.relative_gap
-    first.prices_final = clearing.prices_final if is_final is None else is_final
+    first.prices_final = bool(priced and priced.has_final_prices(first_period=True))
     if commitment := outcome.commitment:
         result = clearing.commitment
         result.startup_cost, result.lower_bound = commitment.startup_cost, commitment.bound

@@ -27,14 +27,14 @@ class Prices:
 
 
 def period_prices(market: Market, t: int, duals: PeriodPrices) -> Prices:
-    """LMP = λ − Σ μ·Γ, and a range's congestion part is s·Σ λ[l,k]·τ[l,k].
+    """A range's congestion part is s·Σ λ[l,k]·τ[l,k].
 
     τ is measured from each island's load-weighted centre, so that the split into system and
     congestion parts does not depend on which bus happens to come first.
     """
     island, sources, limits = market.grid.network.island, market.sources, duals.limits
     centres = _centres(market, t)
-    lmp = duals.energy[island] - duals.line @ limits.factors
+    lmp = duals.lmp(market)
     at_centres = (limits.factors @ centres)[:, sources.side_island]
     factors = sources.shift_factors(t, limits.factors) - at_centres
     intact, flowgates = limits.outage == INTACT, len(market.grid.flowgate_ids)

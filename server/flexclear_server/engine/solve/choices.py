@@ -1,4 +1,4 @@
-"""The decisions that are not convex: which units run, and which way lossy stores and links do.
+"""The decisions that are not convex: which units run, and the directions of units and links.
 
 A quick choice comes first, with a bound on every other. Where that leaves a gap, a MIP of the
 whole problem closes it, for as long as that is quick too.
@@ -141,6 +141,9 @@ def subject(market: Market, commit_units: bool) -> str:
     lossy = ["storage"] * bool(market.storage.has_direction.any())
     lossy += ["DC links"] * bool(market.links.can_burn.any())
     directions = [f"directions for lossy {' and '.join(lossy)}"] if lossy else []
+    directions += ["directions for units that can draw power"] * bool(
+        market.may_generate_or_draw.any()
+    )
     return " or of ".join(["units"] * commit_units + directions)
 
 

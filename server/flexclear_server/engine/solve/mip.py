@@ -1,4 +1,4 @@
-"""The MIP that proposes which units run, and which way lossy stores and DC links do.
+"""The MIP that proposes which units run, and the directions of units and DC links.
 
 It gains line limits as they are violated.
 """
@@ -62,7 +62,7 @@ class Mip:
         has_costs: bool = True,
     ) -> None:
         self._market, self._budget = market, budget
-        stated = replace(market, storage=replace(market.storage, has_binaries=exact))
+        stated = replace(market, has_binaries=exact)
         with budget.timing("model"):
             if build is None:
                 m = Model(commitment.with_switchable_units_loose(stated), budget.checkpoint)

@@ -9,6 +9,10 @@ from flexclear_server.engine.solve.line_limits import LineLimits
 from flexclear_server.market.awards import Awards
 from flexclear_server.market.market import Market
 
+_CENT = 0.01
+# The smallest relative gap that can be asked for. Below it, rounding decides.
+_ROUNDING_GAP = 1e-9
+
 
 @dataclass(frozen=True)
 class PeriodPrices:
@@ -29,6 +33,11 @@ class PeriodPrices:
     effect: Floats
     # What raising the cap on gains by 1 would save: the duals of its rows, times their ranges.
     gain_cap: float = 0.0
+
+    def lmp(self, market: Market) -> Floats:
+        """λ − Σ μ·Γ, by bus."""
+        lmp: Floats = self.energy[market.grid.network.island] - self.line @ self.limits.factors
+        return lmp
 
     @classmethod
     def none(cls, market: Market) -> "PeriodPrices":
@@ -52,8 +61,22 @@ class Solution:
     objective: float
     bound: float
     converged: bool = True
-    # `FirstPeriod`, where it differs from what holds for the whole horizon.
+    # The prices that prove the bound, where they are not `prices`.
+    bound_prices: list[PeriodPrices] | None = None
+    # The first period's relative gap, where it differs from that of the whole horizon.
     first_period_gap: float | None = None
-    first_period_final: bool | None = None
+    # How far the bound that `prices` themselves prove lies below the objective, over the horizon
+    # and in the first period. None where they prove `bound`.
+    price_gaps: tuple[float, float] | None = None
     # Why equally cheap results were not all told apart by the market's rules. Empty if they were.
     tie_warning: str = ""
+
+    def has_final_prices(self, *, first_period: bool = False) -> bool:
+        """Duals that prove a gap of ε $/h are ε-subgradients of the cost.
+
+        So each price is within ε of lying between what a MW less saves and what a MW more costs.
+        The relative gap says far less: 1e-4 of a large market's cost leaves any price open.
+        """
+        whole, first = self.price_gaps or (self.objective - self.bound, np.inf)
+        gap = min(whole, first) if first_period else whole
+        return gap <= max(_CENT, _ROUNDING_GAP * abs(self.objective))

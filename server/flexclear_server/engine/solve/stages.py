@@ -76,7 +76,8 @@ class Stages:
                 builders.dispatch_only,
                 commit_units=commit_units,
             )
-        if market.mode is Mode.RANGE_SEARCH:
+        # At best cost it is the search that settles the dispatch, if there is a range to search.
+        if market.mode is Mode.RANGE_SEARCH or not market.sources.ids:
             cheapest = self._with_ties_broken(cheapest, builders.dispatch_only)
         market = replace(market, units=cheapest.market.units)
         ranges = self._search_ranges(market, cheapest.solution.awards)
@@ -173,7 +174,7 @@ class Stages:
         return replace(best, solution=solution)
 
     def _choice_gap(self, best: Candidate) -> float:
-        has_choice = best.commitment is not None or has_directions(best.market)
+        has_choice = best.commitment is not None or best.bound < best.solution.bound
         return best.gap if has_choice and not choices.is_proven(best, self.relative_gap) else 0.0
 
 

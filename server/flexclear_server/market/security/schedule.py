@@ -20,10 +20,14 @@ def load_limits(market: Market, dispatch: Dispatch) -> Iterator[Limits]:
 
 
 def surplus_limits(market: Market, awards: Awards, called_down_mw: Floats) -> Iterator[Limits]:
+    ids, words = market.grid.bus_ids, "bus {} has {} MW that cannot be absorbed"
+    yield Limits(Violation.KIND_OVER_GENERATION, words, ids, awards.dispatch.surplus_mw)
+    yield disposal_limits(market, awards, called_down_mw)
+
+
+def disposal_limits(market: Market, awards: Awards, called_down_mw: Floats) -> Limits:
     """Disposing of more than a bus injects at its lowest would be a load that does not exist."""
     ids, incidence, dispatch = market.grid.bus_ids, market.incidence, awards.dispatch
-    words = "bus {} has {} MW that cannot be absorbed"
-    yield Limits(Violation.KIND_OVER_GENERATION, words, ids, dispatch.surplus_mw)
     injected_mw = (
         incidence.output_mw @ np.maximum(dispatch.output_mw - called_down_mw, 0).T
         + incidence.schedule_mw @ (dispatch.schedule_mw - awards.ver_range_mw(market)[:, 0]).T
@@ -31,7 +35,7 @@ def surplus_limits(market: Market, awards: Awards, called_down_mw: Floats) -> It
         + incidence.link_mw.maximum(0) @ dispatch.link_mw.T
     )
     words = "bus {} disposes of {} MW more than it injects"
-    yield Limits(NEVER_RELAXED, words, ids, dispatch.surplus_mw - injected_mw.T)
+    return Limits(NEVER_RELAXED, words, ids, dispatch.surplus_mw - injected_mw.T)
 
 
 def link_limits(market: Market, dispatch: Dispatch) -> Iterator[Limits]:

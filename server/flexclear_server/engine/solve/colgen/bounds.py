@@ -52,7 +52,12 @@ class Bounds:
         self._first_cost, self._is_relaxed = math.inf, False
         self._proof: _Proof | None = None
         # How long the last update of the bounds took.
-        self.last_seconds = 0.0
+        self._last_seconds = math.inf
+
+    @property
+    def expected_seconds(self) -> float:
+        """The time to keep for one more update of the bounds."""
+        return tuning.SPARE_FACTOR * self._last_seconds
 
     @property
     def lower(self) -> float:
@@ -92,7 +97,7 @@ class Bounds:
             self.relaxation.reopen(t)
         self.primal_heuristic([estimate.surrogate_mw for estimate in estimates])
         self.solve_relaxation(tuning.BOUND_GAP_SHARE * self._relative_gap)
-        self.last_seconds = self._context.budget.elapsed_seconds - started
+        self._last_seconds = self._context.budget.elapsed_seconds - started
 
     def primal_heuristic(self, surrogates_mw: list[sp.csr_array]) -> None:
         """Fix each period's gain, and let schedules and ranges give way until it is secure."""
@@ -121,7 +126,7 @@ class Bounds:
             binding = iterate.lines.limits[~iterate.lines.idle()]
             if self.relaxation.iterates[t].add_limits(binding):
                 self.relaxation.reopen(t)
-        self.last_seconds = self._context.budget.elapsed_seconds - started
+        self._last_seconds = self._context.budget.elapsed_seconds - started
 
     def offer(self, master: TimeDecomposition) -> None:
         """Take a secure solution if it is the cheapest yet."""
@@ -132,23 +137,26 @@ class Bounds:
             self._record()
 
     def solution(self) -> Solution:
-        """The incumbent, with the relaxation's prices wherever these are proven.
+        """The incumbent, with the relaxation's prices wherever these prove the gap.
 
-        Elsewhere it keeps the prices of its own LP, at which at least the money balances.
+        Elsewhere it keeps the prices of its own LP, which at least fit its awards.
         """
         assert self.incumbent is not None and self._proof is not None
         proof, horizon = self._proof, self._context.horizon
         first_cost = self._first_cost + float(proof.first_coupling_cost @ self._first_values)
         first_gap = horizon.first_share(first_cost - proof.first_bound, self._first_cost)
-        is_first_final = self.is_closed or first_gap <= self._relative_gap
-        proven = len(horizon.periods) if self.is_closed else int(is_first_final)
+        proven = len(horizon.periods) if self.is_closed else int(first_gap <= self._relative_gap)
         return replace(
             self.incumbent,
             prices=proof.prices[:proven] + self.incumbent.prices[proven:],
             bound=proof.bound,
+            bound_prices=proof.prices,
             converged=self.is_closed,
             first_period_gap=first_gap,
-            first_period_final=is_first_final,
+            price_gaps=(
+                self.incumbent.objective - proof.bound if self.is_closed else math.inf,
+                first_cost - proof.first_bound if proven else math.inf,
+            ),
         )
 
     def _record(self) -> None:

@@ -58,9 +58,6 @@ class SimplexPhase:
         )
         return sum(iterate.gap() <= near for iterate in solved)
 
-    def is_near_optimum(self) -> bool:
-        return self.periods_near_optimum() == len(self._periods_with_entries()) > 0
-
     def surrogates_mw(self) -> list[sp.csr_array]:
         """Ĝ by period. The first period that waits for its entries lends its own to the others."""
         surrogates_mw = [iterate.surrogate_mw() for iterate in self.master.iterates]

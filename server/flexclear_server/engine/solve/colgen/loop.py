@@ -115,10 +115,10 @@ class _Solve:
     def _generate_columns(self, *, limited: bool) -> Solution | None:
         """The optimum; None once the bounds have met or, if `limited`, ADMM promises to be faster.
 
-        Between legs of growing work, the primal heuristic secures what has been found.
+        The primal heuristic secures what has been found after a first leg of work, and at the end.
         """
         bounds, budget = self._bounds, self._context.budget
-        allowance, has_deadline = Allowance(), math.isfinite(budget.left_seconds)
+        allowance = Allowance()
         # An incumbent made from the last clearing's gains says nothing of what these rounds find.
         is_secured = not limited
         while not bounds.is_closed:
@@ -131,25 +131,16 @@ class _Solve:
             allowance.pause_work = min(worth, tuning.simplex_leg_end(allowance.spent_work))
             allowance.most_work = tuning.ROUND_OVERRUN * worth
             try:
-                with budget.sparing(self._spared_seconds(simplex) if limited else 0):
+                with budget.sparing(bounds.expected_seconds):
                     if simplex.solve(allowance):
                         return self._exact_solution(simplex.master)
             except OutOfTimeError:
                 bounds.primal_heuristic(simplex.surrogates_mw())
                 return None
-            if bounds.incumbent is None or has_deadline:
+            if bounds.incumbent is None:
                 bounds.primal_heuristic(simplex.surrogates_mw())
                 is_secured = True
         return None
-
-    def _spared_seconds(self, simplex: SimplexPhase) -> float:
-        """The time kept for ADMM or, if the rounds are nearly done, for the primal heuristic."""
-        left_seconds = self._context.budget.left_seconds
-        if math.isinf(left_seconds):
-            return 0
-        if self._bounds.incumbent is not None and simplex.is_near_optimum():
-            return min(tuning.SPARE_FACTOR * self._bounds.last_seconds, left_seconds / 2)
-        return tuning.LATE_SHARE * left_seconds
 
     def _simplex_work(self, simplex: SimplexPhase, spent_work: float) -> float:
         iterates = self._bounds.relaxation.iterates
@@ -186,6 +177,7 @@ class _Solve:
             solution,
             bound=bound,
             first_period_gap=self._horizon.first_share(first_gap, first.objective()),
+            price_gaps=(sum(iterate.gap() for iterate in master.iterates), first.gap()),
         )
 
     def _first_master(self) -> TimeDecomposition:

@@ -87,9 +87,6 @@ MOST_EFFECT_ROWS = 10_000
 NEAR_OPTIMUM_GAP, WORK_EARNED_BY_A_PERIOD = 1e-3, 5
 # A round under way is given up at this multiple of the work. Reasoned: half a round is worthless.
 ROUND_OVERRUN = 1.5
-# The share of the time left that is kept for ADMM. Reasoned: it improves the answer steadily,
-# while unfinished rounds may have nothing to show.
-LATE_SHARE = 0.7
 
 
 def simplex_leg_end(spent_work: float) -> float:

@@ -32,7 +32,7 @@ _MOST_DRIFT = 1e-7
 def break_ties(problem: Problem, solution: Solution, budget: Budget) -> Solution:
     """The solution with the awards that the rules choose, or a `tie_warning` that says why not.
 
-    `problem` holds the market without its policy. This takes at most half of the time left.
+    `problem` holds the market without its policy. This gives way shortly before the limit.
     """
     if not solution.converged:
         return solution
@@ -42,7 +42,7 @@ def break_ties(problem: Problem, solution: Solution, budget: Budget) -> Solution
         return False
 
     # With a budget of its own, its rounds and its solvers' time do not count as the solve's.
-    own_budget = Budget(budget.left_seconds / 2, cancelled=is_cancelled)
+    own_budget = Budget(budget.left_seconds - budget.spare_seconds(), cancelled=is_cancelled)
     with budget.timing("ties"):
         try:
             own_budget.checkpoint()

@@ -31,7 +31,7 @@ class AdmmPhase:
     def advance(self, bounds: Bounds) -> list[Estimate]:
         """One leg, on the limits that the relaxation holds. It leaves `bounds` time to use it."""
         budget, relaxation = self._context.budget, bounds.relaxation
-        spare_seconds = min(tuning.SPARE_FACTOR * bounds.last_seconds, budget.left_seconds / 2)
+        spare_seconds = budget.spare_seconds(bounds.expected_seconds)
         with budget.timing("admm"):
             if not self.states() and len(relaxation.iterates) > 1:
                 middle = relaxation.iterates[len(relaxation.iterates) // 2]
