@@ -77,13 +77,19 @@ def _word(status: "Status.ValueType") -> str:
     return Status.Name(status).removeprefix("STATUS_").lower().replace("_", "-")
 
 
+def _passes_for_secure(clearing: "Clearing") -> bool:
+    """Whether its status hides that an ignored line limit does not hold."""
+    has_secure_status = _word(clearing.status) in ("optimal", "feasible")
+    return has_secure_status and clearing.HasField("secure") and not clearing.secure
+
+
 def _print_clearings(clearings: Iterable["Clearing"]) -> None:
     rows = [
         (
             clearing.id,
             utc(clearing.create_time),
             clearing.market_id,
-            _word(clearing.status),
+            _word(clearing.status) + ", not secure" * _passes_for_secure(clearing),
             f"{clearing.objective:,.2f}" if clearing.objective else "",
         )
         for clearing in clearings

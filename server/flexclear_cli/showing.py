@@ -83,12 +83,12 @@ class Showing:
 
     def print_tables(self, request: "ClearRequest", clearing: "Clearing") -> None:
         from flexclear._explain.findings import findings
-        from flexclear._explain.words import is_proven, verdict
+        from flexclear._explain.words import is_secure, verdict
         from flexclear_cli.report import details, summary
         from flexclear_cli.terminal import console, plain, print_facts, print_listing
 
         out, full, periods = console(), self.everything, clearing.periods[:]
-        color = "green" if is_proven(clearing) else "red"
+        color = "green" if is_secure(clearing) else "red"
         out.print(plain(verdict(clearing), f"bold {color}"))
         for warning in clearing.warnings:
             out.print(plain(f"Warning: {warning}", "yellow"))

@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _MOST_DEFAULT_WORKERS = 8
-_SECURE = ("STATUS_OPTIMAL", "STATUS_FEASIBLE")
 
 
 def _solving(name: str, metavar: str, text: str, **limits: Any) -> Any:
@@ -129,7 +128,7 @@ def compare(
     listings = study_pages.comparison_listings(study, samples)
     page = partial(study_pages.comparison_page, request.case.name, study, listings, imported.notes)
     output.show(study.totals, listings, page)
-    raise typer.Exit(0 if study.totals["status"].isin(_SECURE).all() else NOT_SECURE)
+    raise typer.Exit(0 if study.totals["secure"].all() else NOT_SECURE)
 
 
 @app.command()
@@ -203,4 +202,4 @@ def sweep(
         study_pages.sweep_page, case.name, study, label, shown_ids, listings, imported.notes
     )
     output.show(study_pages.with_vers(study, shown_ids), listings, page)
-    raise typer.Exit(0 if study.totals["status"].isin(_SECURE).all() else NOT_SECURE)
+    raise typer.Exit(0 if study.totals["secure"].all() else NOT_SECURE)

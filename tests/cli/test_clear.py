@@ -186,3 +186,22 @@ def test_get_shows_a_stored_clearing_as_clear_did(run):
     assert json.loads(run("get", clearing_id, "--request").stdout)["case"]["name"] == "six-bus"
     assert run("get", clearing_id, "--request --all").exit_code == 2
     assert run("get absent").exit_code == 2
+
+
+@pytest.mark.parametrize(("limit_mw", "exit_code"), [(50, 1), (500, 0)])
+def test_every_command_calls_ignored_limits_secure_only_if_they_hold(run, limit_mw, exit_code):
+    request = six_bus()
+    for line in request.case.lines:
+        line.limit_mw = limit_mw
+    cleared = run("clear six.json --ignore-line-limits --json", request=request)
+    clearing = json_format.Parse(cleared.stdout, Clearing())
+    assert (clearing.status, clearing.secure) == (STATUS_OPTIMAL, not exit_code)
+    results = [cleared, run(f"get {clearing.id}")]
+    for study in (
+        "compare six.json --samples 5",
+        "sweep six.json --vary up-bid --from 4 --to 5 --steps 2",
+    ):
+        results.append(run(f"{study} --ignore-line-limits", request=request))
+    assert [result.exit_code for result in results] == [exit_code] * 4
+    for result in results[1:]:
+        assert ("not secure" in squeezed(result)) == bool(exit_code)

@@ -2,24 +2,28 @@
 
 from collections.abc import Sequence
 
-from flexclear.v1.clearing_pb2 import STATUS_FEASIBLE, STATUS_OPTIMAL, Clearing, Status
+from flexclear.v1.clearing_pb2 import Clearing, Status
 
 # Less than this shows as 0.00 MW, $ or $/MW, and is not worth a mention.
 NEGLIGIBLE = 0.005
 
 
 def is_secure(clearing: Clearing) -> bool:
-    return clearing.status in (STATUS_OPTIMAL, STATUS_FEASIBLE)
-
-
-def is_proven(clearing: Clearing) -> bool:
-    """Whether the policy is secure too, which it may not be where line limits were ignored."""
-    policies = (period.policy for period in clearing.periods)
-    return is_secure(clearing) and all(each.secure or each.aggregate.secure for each in policies)
+    """The status does not tell, as it is that of the market without any ignored line limits."""
+    if clearing.HasField("secure"):
+        return clearing.secure
+    policies = [period.policy for period in clearing.periods]
+    return bool(policies) and all(each.secure or each.aggregate.secure for each in policies)
 
 
 def status_word(name: str) -> str:
     return name.removeprefix("STATUS_").lower().replace("_", " ")
+
+
+def qualified_status(status: str, secure: bool) -> str:
+    """The status in words, with a caution where it would pass for secure and is not."""
+    misleads = status in ("STATUS_OPTIMAL", "STATUS_FEASIBLE") and not secure
+    return status_word(status) + ", not secure" * misleads
 
 
 def verdict(clearing: Clearing) -> str:

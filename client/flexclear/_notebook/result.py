@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from flexclear._explain.findings import findings
-from flexclear._explain.words import counted, is_proven, status_word, verdict
+from flexclear._explain.words import counted, is_secure, status_word, verdict
 from flexclear._notebook import full_install
 from flexclear._notebook.editing import unknown
 from flexclear._notebook.frames import joined
@@ -52,7 +52,7 @@ class Result:
     @property
     def secure(self) -> bool:
         """Whether the market cleared, with every limit proven over the whole of its ranges."""
-        return is_proven(self.clearing)
+        return is_secure(self.clearing)
 
     @property
     def objective(self) -> float:

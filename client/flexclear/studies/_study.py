@@ -10,6 +10,7 @@ import pandas as pd
 
 from flexclear._client import Client
 from flexclear._errors import ServiceError
+from flexclear._explain.words import is_secure
 from flexclear._policy import Floats, Redispatch
 from flexclear._shared.defaults import interval_minutes_of
 from flexclear.faults import Fault, InvalidInputError
@@ -39,7 +40,8 @@ class Study:
 
     `totals` has a row for each clearing. `vers`, `portfolios` and `load_zones` have one for each
     clearing and item. Their first column names the policy or the swept value. A clearing without
-    periods has NaN for figures, and its `status` and `message` say why.
+    periods has NaN for figures, and its `status` and `message` say why. The column `secure` is
+    false for those, and wherever a limit was relaxed, or was ignored and does not hold.
     """
 
     totals: pd.DataFrame
@@ -74,9 +76,10 @@ def run_study(
         except (InvalidInputError, ServiceError) as error:
             # One refused or lost clearing must not cost the others.
             errors.append(error)
-            return {key: value, "status": "ERROR", "message": str(error), "clearing_id": ""}, {}
+            failed = {"status": "ERROR", "message": str(error), "clearing_id": "", "secure": False}
+            return {key: value} | failed, {}
         row = {key: value, "status": Status.Name(clearing.status), "message": clearing.message}
-        row["clearing_id"] = clearing.id
+        row |= {"clearing_id": clearing.id, "secure": is_secure(clearing)}
         if not clearing.periods:
             return row, {}
         row |= _totals(request, clearing)
@@ -88,7 +91,7 @@ def run_study(
     if len(errors) == len(results):
         raise errors[0]
     columns = [key, "status", *_MEASURES, *variants.more_columns, "message", "clearing_id"]
-    columns += [*_LAST_MEASURES, *variants.last_columns]
+    columns += [*_LAST_MEASURES, *variants.last_columns, "secure"]
     frames = {
         kind: pd.DataFrame(
             [row for _, awards in results for row in awards.get(kind, ())],

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from flexclear._explain.findings import findings, is_invented
-from flexclear._explain.words import is_proven, verdict
+from flexclear._explain.words import is_secure, verdict
 from flexclear.v1.case_pb2 import Case
 from flexclear.v1.clearing_pb2 import Clearing, Period
 from flexclear.v1.request_pb2 import ClearRequest
@@ -38,7 +38,7 @@ def clearing_page(
     return page_html(
         case.name or "Clearing",
         verdict=verdict(clearing),
-        secure=is_proven(clearing),
+        secure=is_secure(clearing),
         warnings=list(clearing.warnings),
         findings=findings(request, clearing, notes),
         notes=[note for note in notes if not is_invented(note)],

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from flexclear._explain.words import amount, listed, status_word
+from flexclear._explain.words import amount, listed, qualified_status
 from flexclear.studies import Study
 from flexclear.studies._policies import PLANTS_ALONE
 from flexclear_cli.report import plots
@@ -103,7 +103,7 @@ def comparison_listings(study: Study, samples: int) -> list[Listing]:
             " A portfolio's members are instead correlated or narrowed as its bounds imply, and "
             "its range stands for theirs. Plants alone is the surrogate policy without portfolios."
         )
-    totals = study.totals.assign(status=study.totals["status"].map(status_word))
+    totals = study.totals.assign(status=_statuses(study.totals))
     listing = side_by_side("Policies", totals, {"status": "status"} | _COMPARED, note)
     return [listing, _troubles(study, "policy", study.totals["policy"].tolist())]
 
@@ -185,7 +185,7 @@ def sweep_listings(study: Study, label: str, ver_ids: Sequence[str]) -> list[Lis
         cells = frame[list(columns)].astype(float).to_numpy().tolist()
         return [[value, *row] for value, row in zip(values, cells, strict=True)]
 
-    statuses = totals["status"].map(status_word)
+    statuses = _statuses(totals)
     main = [[*row, status] for row, status in zip(rows(totals, _SWEPT), statuses, strict=True)]
     return [
         Listing("Sweep", [label, *_SWEPT.values(), "status"], main, _HORIZON),
@@ -261,10 +261,14 @@ def _of_ver(study: Study, ver_id: str) -> pd.DataFrame:
     return own.reindex(study.totals[key])[list(_PER_VER)].astype(float)
 
 
+def _statuses(totals: pd.DataFrame) -> list[str]:
+    return list(map(qualified_status, totals["status"], totals["secure"]))
+
+
 def _troubles(study: Study, label: str, names: Sequence[str]) -> Listing:
-    results = zip(names, study.totals["status"], study.totals["message"], strict=True)
-    rows = [[name, message] for name, status, message in results if status != "STATUS_OPTIMAL"]
-    return Listing("Not optimal", [label, "why"], rows)
+    results = zip(names, _statuses(study.totals), study.totals["message"], strict=True)
+    rows = [[name, message] for name, status, message in results if status != "optimal"]
+    return Listing("Not optimal, or not secure", [label, "why"], rows)
 
 
 def _page(

@@ -49,7 +49,7 @@ def facts(clearing: Clearing) -> Iterator[tuple[str, str]]:
     span = f" over {count:,} periods" if count > 1 else ""
     yield "objective", f"{clearing.objective:z,.2f} ${span}, gap {_percent(clearing.relative_gap)}"
     if not clearing.prices_final:
-        yield "prices", "not final: the solve stopped early, or the dispatch was given"
+        yield "prices", "not final: the solve ended short of the optimum, or the dispatch was given"
     if count > 1 and clearing.HasField("first_period"):
         first = clearing.first_period
         prices = "final" if first.prices_final else "not final"
