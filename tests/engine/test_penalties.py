@@ -48,6 +48,8 @@ def test_units_that_can_draw_power_clear_as_in_the_best_of_their_directions(seed
     request, rng = random_market(seed, periods=2, features=[pumps]), np.random.default_rng(seed)
     penalties = DISPOSAL | {"unserved_load_price": 900}
     request = with_options(request, mode="MODE_DISPATCH_ONLY", penalties=penalties)
+    for load in request.case.loads:
+        load.demand_mw[:] = rng.uniform(0, 15, 2)
     request.bids.energy_offers[1].cost.linear = -rng.uniform(40, 90)
     request.bids.energy_offers[2].cost.linear = rng.uniform(-90, 20)
     costs = []
