@@ -254,12 +254,12 @@ def test_a_server_calls_nothing_current_while_its_store_has_a_later_format(launc
             lambda: client.clear(scripted("m")),
             lambda: client.withdraw_clearing("m", clearing.id),
             client.list_in_force,
+            lambda: stream.query(CALM),
+            lambda: client.get_policy("m"),
+            lambda: client.get_policy(clearing_id=clearing.id),
         ):
             with fails_with("UNAVAILABLE", f"now has format {schema.FORMAT + 1}"):
                 call()
-        for query in (lambda: stream.query(CALM), lambda: client.get_policy("m")):
-            with pytest.raises(flexclear.ServiceError):
-                query()
         eventually(lambda: "now has format" in str(controller.error))
         answer = controller.redispatch(CALM)
         assert (list(answer.generator_mw), answer.secure, answer.in_force) == (
