@@ -48,7 +48,7 @@ def test_the_access_file_is_accepted(tmp_path, monkeypatch):
     (tmp_path / "ems.token").write_text("e" * 16)
     monkeypatch.setenv("ANALYST_TOKEN", "a" * 16)
     access = Access(Settings(access_file=tmp_path / "access.toml", tls_client_ca=tmp_path))
-    callers = [*access._by_token.values(), *access._by_certificate.values()]
+    callers = access.callers.values()
     assert [caller.name for caller in callers] == ["ems", "analyst", "substation"]
 
 
