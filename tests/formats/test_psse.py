@@ -100,11 +100,14 @@ def test_any_rating_can_be_the_limit(case):
         lambda text: text.replace("'B',", "'Bé',").encode("cp1252"),
         lambda text: "@! IC, SBASE\n" + text.replace("\n1, 3,", "\n@! I, J\n\n1, -3,"),
         lambda text: text.replace("Q\n", "0\n" * 6),
+        lambda text: text.replace("\n", "\n\n").replace("\n\n", "\n", 2),
+        lambda text: text.replace("0 / end", "0, 0, 0", 5),
     ],
 )
 def test_spellings_that_pss_e_allows(case, respell):
-    expected = read(case()).request
-    assert read(case(respell(raw()))).request == expected
+    text = raw(transformer=three_windings(1))
+    expected = read(case(text)).request
+    assert read(case(respell(text))).request == expected
 
 
 def test_loads_shunts_defaults_and_what_is_out_of_service(case):
@@ -229,6 +232,202 @@ def test_a_vsc_line_runs_either_way_within_its_ratings(case):
     assert (link.no_load_loss_mw, link.loss_share) == approx((0.5, 4 / 200 + 2 * limit_mw / 200**2))
 
 
+def whole_records(revision):
+    """By section, a record with PSS/E's default in each field after a `|`, and none before it."""
+    new = revision >= 34
+    rest = ", 0" * (9 if new else 0)
+    node = "0, " if revision >= 35 else ""
+    name = "'', " if new else ""
+    control = f"0, 0, {node}1.1, 0.9, 1.1, 0.9, 33, 0, 0, 0, 0"
+    converter = "| 1, 0, 1, 0, 0, 0, 0, 0, 1, 9999, -9999"
+    return {
+        "bus": ["4, | '', 0, 1, 1, 1, 1, 1, 0"],
+        "load": ["1, '2', 1, 7, 1, 5, | 0, 0, 0, 0, 0, 1, 1"],
+        "fixed_shunt": ["1, '1', 1, 2, | 0"],
+        "generator": [f"1, '2', | 0, 0, 9999, -9999, 1, 0, {node}100, 0, 1, 0, 0, 1, 1, 100, 9999"],
+        "branch": [f"1, 3, '2', 0, 0.2, 0, {name}60, | 0, 0{rest}, 0, 0, 0, 0, 1, 1, 0, 1, 1"],
+        "system_switching_device": [f"3, 4, '1', 0, 50, | 0, 0{rest}, 1, 1, 1, 1, ''"],
+        "transformer": [
+            "1, 2, 0, 'T', 2, 2, | 1, 0, 0, 2, '', 1, 1, 1",
+            "0, 0.1, | 100",
+            f"241.5, 0, 5, 75, | 0, 0{rest}, {control}",
+            "| 115, 0",
+            "1, 2, 3, | '1', 1, 1, 1, 0, 0, 2, '', 1, 1, 1",
+            "0, 0.2, 100, 0, 0.1, 100, 0, 0.15, | 100, 1, 0",
+            *[f"| 1, 0, 0, 0, 0, 0{rest}, {control}"] * 3,
+        ],
+        "dc": ["'D', 1, 10, 20, 100, | 0, 0, 0, I", "1, 2, 90, 5, | 0", "3, 2, 90, 5, | 0"],
+        "vsc": ["'V', | 1, 0, 1, 1", f"1, 1, {converter}", f"2, 2, {converter}"],
+    }
+
+
+@pytest.mark.parametrize("revision", [32, 33, 34, 35])
+def test_a_record_may_end_early_or_omit_any_field_that_has_a_default(case, revision):
+    rng = np.random.default_rng(revision)
+
+    def request(spell):
+        def line(text):
+            stated, defaults = text.split("|")
+            return stated + ",".join(spell(defaults.split(",")))
+
+        records = {name: map(line, lines) for name, lines in whole_records(revision).items()}
+        return read(case(revision=revision, **records)).request
+
+    whole = request(lambda fields: fields)
+    assert [line.limit_mw for line in whole.case.lines[3:5]] == [60, 75]
+    assert request(lambda fields: []) == whole
+    for _ in range(8):
+        assert request(lambda fields: fields[: rng.integers(len(fields) + 1)]) == whole
+        assert request(lambda fields: [f * int(rng.integers(2)) for f in fields]) == whole
+
+
+def test_a_two_terminal_line_is_blocked_by_default(case):
+    assert not read(case(dc=["'D',, 10, 20, 100", "1", "3"])).request.case.dc_links
+
+
+def test_a_number_in_place_of_a_branchs_name_is_never_taken_in_silence(case):
+    imported = read(case(revision=34, branch=["1, 3, '2', 0, 0.1, 0, 60, 0, 0, 0, 0, 0, 0, 1"]))
+    assert imported.request.case.lines[3].limit_mw == 60
+    assert has_note(imported, "as in revision 33")
+    (fault,) = faults(case(revision=34, branch=["1, 3, '2', 0, 0.1, 0, 60, 70"]))
+    assert "line 20: field 7 is the branch's NAME" in fault
+
+
+@pytest.mark.parametrize(
+    "name", ["O'HARE", "KINGS' MILL", "D''OR", "A, B / C", '12" PIPE', "'T ZAND", "LANDS'"]
+)
+@pytest.mark.parametrize("quotes", ["''", '""', "‘’"])
+def test_a_name_may_hold_quotes_and_delimiters(case, name, quotes):
+    def request(text):
+        more = {"dc": [f"{text}, 1, 10, 20, 100", "1", "3"], "bus": [f"4, {text}, 20, 1, 9"]}
+        branch = [f"3, 4, '1', 0, 0.1, 0, {text}, 60 / the miller's"]
+        return read(case(revision=35, branch=branch, **more)).request
+
+    expected = request("'plain'")
+    expected.case.dc_links[0].id = name
+    assert request(name.join(quotes)) == expected
+
+
+IDLE = {
+    "load": ["9, '1', {}"],
+    "fixed_shunt": ["9, '1', {}, 5"],
+    "generator": ["9, '1'" + "," * 14 + "{}"],
+    "branch": ["1, 9, '1', 0, 0.1" + "," * 19 + "{}"],
+    "system_switching_device": ["9, 1, '1', 0" + "," * 13 + "{}"],
+    "transformer": ["1, 9, 0, '1', 2,,,,,,, {}", "0, 0.1", "230", "20"],
+    "dc": ["'D', {}, 10, 20, 100", "1", "9"],
+    "vsc": ["'V', 1, 1", "1, 1, 1, 200", "9, {}, 1, 20"],
+}
+
+
+@pytest.mark.parametrize("section", IDLE)
+def test_only_an_item_out_of_service_may_name_a_bus_that_is_gone(case, section):
+    def path(status):
+        return case(revision=35, **{section: [line.format(status) for line in IDLE[section]]})
+
+    assert read(path(0)).request == read(case(revision=35)).request
+    (fault,) = faults(path(1))
+    assert re.fullmatch(r"t\.raw, line \d+: this .* references unknown bus 9", fault)
+
+
+def test_only_the_winding_that_is_out_of_service_may_name_a_bus_that_is_gone(case):
+    def path(status):
+        return case(edited(raw(transformer=three_windings(status)), ("1, 2, 3,", "1, 2, 9,")))
+
+    assert [line.id for line in read(path(3)).request.case.lines[3:]] == [
+        "T1_2_9_T_1",
+        "T1_2_9_T_2",
+    ]
+    assert "unknown bus 9" in faults(path(2))[0]
+
+
+def test_a_generator_at_a_load_bus_is_off(case, offers):
+    imported = read(case(edited(raw(), ("115, 2", "115, 1"))), offers=offers())
+    assert [unit.id for unit in imported.request.case.generators] == ["G1_1"]
+    assert has_note(imported, "type 1", "G2_B")
+
+
+def test_conductance_at_the_ends_of_lines_and_in_transformer_cores_is_load(case):
+    star = three_windings(1)
+    path = case(
+        branch=["1, 2, '2', 0, 1, 0, 0, 0, 0, 0.02, 0, 0.03", "1, 2, '3', 0, 1,,,,, 0.5,,,, 0"],
+        transformer=[
+            # Under CM 2, this is the no-load loss in W.
+            *("2, 3, 0, 'T', 1, 1, 2, 40000, 0.01", "0, 0.1, 50", "1", "1"),
+            *(edited(star[0], ("1, 0, 0", "1, 0.001, 0")), *star[1:]),
+        ],
+    )
+    loads = {(load.id, load.bus): load.demand_mw[0] for load in read(path).request.case.loads[2:]}
+    assert loads == approx(
+        {
+            ("SH1_L1_2_2", "1"): 2,
+            ("SH2_L1_2_2", "2"): 3,
+            ("SH2_L2_3_T", "2"): 0.04,
+            ("SH1_T1_2_3_T", "1"): 0.1,
+        }
+    )
+
+
+def corrected(table, revision=35):
+    """A winding at a ratio of 1 that takes this correction table."""
+    return "1" + "," * (23 if revision >= 35 else 22) + str(table)
+
+
+@pytest.mark.parametrize("revision", [34, 35])
+@pytest.mark.parametrize(("zcod", "legs_pu"), [(0, [0.2, 0.3, 0.2]), (1, [0.3, 0.5, 0])])
+def test_zcod_chooses_the_impedances_that_a_table_corrects(case, revision, zcod, legs_pu):
+    # The legs are 0.1, 0.3 and 0.2. With X1-2 doubled, they add up to 0.8, 0.5 and 0.3 in pairs.
+    star = ["1, 2, 3" + "," * 19 + str(zcod), "0, 0.4,, 0, 0.5,, 0, 0.3", corrected(1, revision)]
+    path = case(
+        revision=revision, transformer=[*star, "1", "1"], correction=["1, 0.9, 2, 0, 1.1, 2, 0"]
+    )
+    assert [line.reactance_pu for line in read(path).request.case.lines[3:]] == approx(legs_pu)
+
+
+def test_under_zcod_1_every_table_follows_the_winding_with_the_tap_changer(case):
+    tapped = "1.1" + "," * 15 + "1"
+    star = ["1, 2, 3" + "," * 19 + "1", "0, 0.4,, 0, 0.5,, 0, 0.3", "1", corrected(1), tapped]
+    path = case(revision=35, transformer=star, correction=["1, 1, 1, 0, 1.1, 1.2, 0"])
+    _, second, third = read(path).request.case.lines[3:]
+    assert second.reactance_pu + third.reactance_pu == approx(0.5 * 1.2)
+
+
+@pytest.mark.parametrize(
+    "first",
+    [
+        "1, 0.9, 2, 0, 1.1, 4, 0, 0, 0, 0",
+        "1, 0.9, 2,, 1.1, 4",
+        "1, 0.9, 2, 0,\n1.1, 4, 0\n0, 0, 0",
+        "1, 0.8, 1, 0, 0.9, 2, 0\n\n1.1, 4, 0",
+    ],
+)
+def test_a_correction_table_may_span_lines_or_end_early(case, first):
+    records = [line for n in (1, 2) for line in (f"1, 2, 0, '{n}'", "0, 0.1", corrected(n), "1")]
+    path = case(revision=35, transformer=records, correction=[first, "2, 0.9, 5, 0, 1.1, 7"])
+    assert [line.reactance_pu for line in read(path).request.case.lines[3:]] == approx([0.3, 0.6])
+
+
+def test_a_vsc_converter_loses_at_least_its_minimum(case):
+    def law(smax):
+        # At 100 MW and 200 kV, 500 A lose 2 MW in the first converter and 1 MW in the cable.
+        ends = [f"1, 1, 1, 200, 1, 500, 3, 800, {smax}", "2, 2, 1, 100, 1, 100, 1, 900"]
+        (link,) = read(case(vsc=["'V', 1, 4", *ends])).request.case.dc_links
+        return link.no_load_loss_mw, link.no_load_loss_mw + 100 * link.loss_share
+
+    assert law(smax=100) == law(smax=0) == approx((0.8 + 0.9, 2 + 0.9 + 1))
+
+
+def test_commutating_resistance_adds_to_the_losses_of_a_two_terminal_line(case):
+    # 200 A lose 2 × 2 × 0.5 × 0.2² = 0.08 MW in each converter of two bridges.
+    path = case(dc=["'D', 1, 10, 20, 100", "1, 2, 90, 5, 0.5", "3, 2, 90, 5, 0.5"])
+    (link,) = read(path).request.case.dc_links
+    assert (link.max_mw[0], link.max_mw[0] * link.loss_share) == approx((20.08, 0.4 + 0.16))
+
+
+def test_a_repeated_record_is_noted(case):
+    assert has_note(read(case(load=["2, '1', 1, 7, 1, 40"])), "same id", "D2_1")
+
+
 def test_a_file_that_is_cut_off_anywhere_is_refused_by_line(case):
     text = raw(transformer=three_windings(1))
     for end in range(30, len(text) - 2, 7):
@@ -239,9 +438,14 @@ def test_a_file_that_is_cut_off_anywhere_is_refused_by_line(case):
 @pytest.mark.parametrize(
     ("edit", "fault"),
     [
-        (("1, 110", "1, 1x0"), 'line 9: field 6 "1x0" is not a finite number'),
+        (("1, 110", "1, 1x0"), 'line 9: field 6 (PL) "1x0" is not a finite number'),
         (("\n2, 3, '1'", "\n2, 9, '1'"), "line 16: this branch references unknown bus 9"),
-        (("0.04, 50", "0.0.4, 50"), 'line 20: field 5 "0.0.4" is not a finite number'),
+        (("0.04, 50", "0.0.4, 50"), 'line 20: field 5 (X2-3) "0.0.4" is not a finite number'),
+        (("\n2, 3, '1', 0, 0.1,", "\n2, 3, '1', 0 /"), "line 16: field 5 (X) is missing"),
+        (("'B',", "'B,"), "line 5: a quote is never closed"),
+        (("A triangle\n", ""), "line 3: looks like bus 1, but is one of the two title lines"),
+        (("A triangle\n\n", ""), "line 3: looks like bus 2, but is one of the two title lines"),
+        (("A triangle\n", "A\nB\nC"), 'line 4: field 1 (I) "C" is not a finite number; only two'),
         (("100, 33", "100, 30"), "line 1: is of PSS/E revision 30"),
         (("0, 100, 33", "1, 100, 33"), "line 1: holds changes to another PSS/E case"),
     ],

@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -76,6 +75,7 @@ class _Converter:
         self.case = self.request.case
         self.areas: dict[int, str] = {}
         self.taken: set[str] = set()
+        self.is_psse = network["source_format"].startswith("psse")
 
     def convert(self) -> ClearRequest:
         network, log = self.network, self.log
@@ -104,6 +104,8 @@ class _Converter:
         if own_id:
             stem += f"_{own_id.strip()}"
         item_id, number = stem if own_id else f"{stem}_1", 1
+        if own_id and item_id in self.taken:
+            self.log.mention("Several records have the same id, and all count, for", item_id)
         while item_id in self.taken:
             number += 1
             item_id = f"{stem}_{number}"
@@ -144,10 +146,21 @@ class _Converter:
                     text = "Taken at nominal voltage, net of their own generation, are loads"
                     self.log.mention(text, load_id)
         for shunt in self.network["shunts"]:
-            if shunt["g"] and shunt["in_service"] and shunt["bus"] in self.areas:
-                bus, load_id = str(shunt["bus"]), self._id(f"SH{shunt['bus']}", _own_id(shunt))
-                self._add("loads", shunt, id=load_id, bus=bus, demand_mw=[shunt["g"]])
-                self.log.mention("Shunt conductance counts as load at buses", bus)
+            if shunt["in_service"] and shunt["bus"] in self.areas:
+                self._add_shunt(shunt, _own_id(shunt), shunt["bus"], shunt["g"])
+
+    def _add_shunt(self, item: Item, own_id: str | None, bus: int, demand_mw: float) -> None:
+        if demand_mw:
+            load_id = self._id(f"SH{bus}", own_id)
+            self._add("loads", item, id=load_id, bus=str(bus), demand_mw=[demand_mw])
+            self.log.mention("Shunt conductance counts as load at buses", bus)
+
+    def _add_branch_shunt(self, item: Item, line_id: str, bus: int, conductance_pu: float) -> None:
+        """A line's shunt, or a transformer's core loss. Other tools' DC models leave them out."""
+        if self.is_psse:
+            self._add_shunt(item, line_id, bus, conductance_pu * self.case.base_mva)
+        elif conductance_pu:
+            self.log.mention("Left out shunt conductance at the ends of lines", line_id)
 
     def _add_generators(self) -> None:
         details = self.network.get("detailed_connectivity") or {}
@@ -156,9 +169,15 @@ class _Converter:
             for entry in details.get("component_metadata", ())
             if entry["component"]["component_type"] == "generator"
         }
+        load_buses = {bus["id"] for bus in self.network["buses"] if bus["kind"] == "PQ"}
         for unit in self.network["generators"]:
             unit_id = self._id(f"G{unit['bus']}", _own_id(unit) or machine_ids.get(unit["uid"]))
             if not self._is_live(unit_id, "generators", unit["in_service"], unit["bus"]):
+                self.log.idle_units.add(unit_id)
+                continue
+            if self.is_psse and unit["bus"] in load_buses:
+                text = "As in PSS/E, generators at a bus of type 1 are off; give it type 2 to run"
+                self.log.mention(text, unit_id)
                 self.log.idle_units.add(unit_id)
                 continue
             limits = {"min_mw": unit["pmin"], "max_mw": unit["pmax"]}
@@ -173,18 +192,28 @@ class _Converter:
             ends = branch["from"], branch["to"]
             line_id = self._id(f"{branch.get('letter', 'L')}{ends[0]}_{ends[1]}", _own_id(branch))
             if self._is_live(line_id, "lines and switches", branch["in_service"], *ends):
-                correction = branch["extras"].get("impedance_correction")
-                self._add_line(line_id, ends, branch, correction)
+                table = branch["extras"].get("impedance_correction")
+                impedance = complex(branch["r"], branch["x"]) * self._factor(table, branch, line_id)
+                self._add_line(line_id, ends, branch, impedance)
+                shunts = branch.get("charging") or {}
+                for bus, side in zip(ends, ("g_fr", "g_to"), strict=True):
+                    self._add_branch_shunt(branch, line_id, bus, shunts.get(side, 0))
+
+    def _factor(self, table: Item | None, winding: Item, line_id: str) -> complex:
+        """The factor on an impedance at the winding's present ratio or phase shift."""
+        if not table:
+            return 1
+        self.log.mention("Impedance correction tables scale the reactance of lines", line_id)
+        points = table["points"]
+        setting = winding["shift"] if table["variable"] == "angle" else winding["tap"] or 1
+        factors = [complex(point["factor_re"], point["factor_im"]) for point in points]
+        return complex(np.interp(setting, [point["value"] for point in points], factors))
 
     def _add_line(
-        self, line_id: str, ends: tuple[object, object], branch: Item, table: Any
+        self, line_id: str, ends: tuple[object, object], branch: Item, impedance: complex
     ) -> None:
         line = self._add("lines", branch, id=line_id, from_bus=str(ends[0]), to_bus=str(ends[1]))
         line.tap_ratio, line.phase_shift_degrees = branch["tap"], branch["shift"]
-        impedance = complex(branch["r"], branch["x"])
-        if table:
-            impedance *= _correction(table, branch)
-            self.log.mention("Impedance correction tables scale the reactance of lines", line_id)
         if line.phase_shift_degrees and abs(impedance.imag) < _SHIFTER_REACTANCE_PU:
             impedance = complex(0, _SHIFTER_REACTANCE_PU)
             text = f"Phase shifters without reactance get {_SHIFTER_REACTANCE_PU:g} p.u."
@@ -200,9 +229,8 @@ class _Converter:
         buses = "_".join(str(winding["bus"]) for winding in windings)
         star = self._id(f"T{buses}", _own_id(transformer))
         states = extras.get("winding_in_service", [True] * 3)
-        tables = extras.get("impedance_correction", [None] * 3)
         is_new = True
-        for index, impedance in enumerate(_star_impedances(transformer)):
+        for index, impedance in enumerate(self._star_impedances(transformer, star)):
             winding, line_id = windings[index], f"{star}_{index + 1}"
             in_service = transformer["in_service"] and states[index]
             if not self._is_live(line_id, "windings", in_service, winding["bus"]):
@@ -210,8 +238,27 @@ class _Converter:
             if is_new:
                 self._add("buses", transformer, id=star, area=self.areas[winding["bus"]])
                 is_new = False
-            leg = transformer | winding | {"r": 0, "x": impedance.imag}
-            self._add_line(line_id, (winding["bus"], star), leg, tables[index])
+            ends = winding["bus"], star
+            self._add_line(line_id, ends, transformer | winding, complex(0, impedance.imag))
+            if index == 0:
+                self._add_branch_shunt(transformer, star, winding["bus"], transformer["mag_g"])
+
+    def _star_impedances(self, transformer: Item, star: str) -> list[complex]:
+        """From those between windings 1 and 2, 2 and 3, and 3 and 1.
+
+        Correction tables scale the legs of the star, or under a ZCOD of 1 these three.
+        """
+        extras, windings = transformer["extras"], transformer["windings"]
+        tables = extras.get("impedance_correction", [None] * 3)
+        is_by_pair = extras.get("psse_zcod") == 1
+        adjustable = [w for w in windings if w.get("control", {}).get("mode", "fixed") != "fixed"]
+        if is_by_pair and len(adjustable) == 1:
+            # PSS/E then allows one tap changer, on whose position all three impedances depend.
+            windings = adjustable * 3
+        factors = [self._factor(tables[n], windings[n], f"{star}_{n + 1}") for n in range(3)]
+        before, after = (factors, 1) if is_by_pair else (1, factors)
+        between = np.array([complex(pair["r"], pair["x"]) for pair in transformer["z"]]) * before
+        return list((between.sum() / 2 - np.roll(between, -1)) * after)
 
     def _add_link(self, item: Item) -> None:
         ends = item["from"], item["to"]
@@ -228,7 +275,7 @@ class _Converter:
             item["pmax"],
             item["loss0"],
         )
-        if self.network["source_format"].startswith("psse"):
+        if self.is_psse:
             link.min_mw[:], link.max_mw[:], link.loss_share = [min_mw], [max_mw], item["loss1"]
             if "pf" in item:
                 link.loss_share = 1 - item["pt"] / item["pf"] if item["pf"] else 0
@@ -264,17 +311,3 @@ def _as_branch(switch: Item) -> Item:
         "rate_b": extras.get("psse_rate2", 0),
         "rate_c": extras.get("psse_rate3", 0),
     }
-
-
-def _star_impedances(transformer: Item) -> Iterator[complex]:
-    """From those between windings 1 and 2, 2 and 3, and 3 and 1."""
-    between = [complex(pair["r"], pair["x"]) for pair in transformer["z"]]
-    return (sum(between) / 2 - between[(winding + 1) % 3] for winding in range(3))
-
-
-def _correction(table: Item, winding: Item) -> complex:
-    """The factor on a winding's impedance at its present ratio or phase shift."""
-    points = table["points"]
-    setting = winding["shift"] if table["variable"] == "angle" else winding["tap"] or 1
-    factors = [complex(point["factor_re"], point["factor_im"]) for point in points]
-    return complex(np.interp(setting, [point["value"] for point in points], factors))

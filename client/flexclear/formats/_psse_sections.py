@@ -6,15 +6,23 @@ is framed here, and powerio is given only whole sections under their standard na
 """
 
 import re
-from collections.abc import Iterator
+from collections import deque
 from dataclasses import dataclass, field
-from functools import cache
-from typing import NamedTuple
+from functools import cached_property
+from itertools import chain, islice, pairwise, takewhile
 
 from flexclear.formats._imported import Log, quoted
+from flexclear.formats._psse_records import (
+    CORRECTION,
+    DC,
+    SWITCHES,
+    VSC,
+    Record,
+    layout_of,
+    split_fields,
+)
 
 REVISIONS = range(32, 36)
-SWITCHES, VSC = "SYSTEM SWITCHING DEVICE", "VSC DC LINE"
 # In the order of the file, each with the words by which a comment may announce it.
 _SECTIONS = {
     "SYSTEM-WIDE": "SYSTEM.WIDE",
@@ -26,9 +34,9 @@ _SECTIONS = {
     SWITCHES: "(SYSTEM )?SWITCHING",
     "TRANSFORMER": "TRANSFORMER DATA",
     "AREA": "AREA",
-    "TWO-TERMINAL DC": "TWO.TERM",
+    DC: "TWO.TERM",
     VSC: "VSC|VOLTAGE SOURCE",
-    "IMPEDANCE CORRECTION": "(TRANSFORMER )?IMPEDANCE",
+    CORRECTION: "(TRANSFORMER )?IMPEDANCE",
     "MULTI-TERMINAL DC": "MULTI.TERM",
     "MULTI-SECTION LINE": "MULTI.SEC",
     "ZONE": "ZONE",
@@ -42,18 +50,18 @@ _SECTIONS = {
 }
 _NAMES = list(_SECTIONS)
 _SINCE_34 = ("SYSTEM-WIDE", SWITCHES)
-_INTERPRETED = [name for name in _NAMES[1 : _NAMES.index("MULTI-TERMINAL DC")] if name != VSC]
+# A record of these begins with a bus, so any line that begins with 0 ends the section.
+_BY_BUS = _NAMES[1 : _NAMES.index("AREA")]
+_INTERPRETED = [*_BY_BUS, DC, CORRECTION]
 
 _END = re.compile(r"\s*0[\s,]*(/.*|end of.*)?", re.IGNORECASE)
+_NO_BUS = re.compile(r"\s*0[\s,]")
 _QUIT = re.compile(r"\s*[Qq]\s*(/.*)?")
-_VALUE = r"""'[^']*'|"[^"]*"|[^\s,/]*"""
-_FIELD = re.compile(rf"\s*({_VALUE})\s*(,|/.*)?")
-_METERED = re.compile(r"^(\s*\d+[\s,]+)-")
+_NUMBER = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")
+# A branch of revision 33 has its status in the first of these fields, and none after the last.
+_OLD_BRANCH_WIDTHS = range(14, 25)
 
-
-class Record(NamedTuple):
-    line: int
-    lines: list[str]
+Lines = deque[tuple[int, str]]
 
 
 @dataclass
@@ -61,10 +69,15 @@ class RawFile:
     name: str
     revision: int
     base_mva: str
+    titles: list[tuple[int, str]] = field(default_factory=list)
     sections: dict[str, list[Record]] = field(default_factory=lambda: {n: [] for n in _NAMES})
 
     def place(self, record: Record) -> str:
-        return f"{self.name}, line {record.line}"
+        return f"{self.name}, line {record.lines[0]}"
+
+    @cached_property
+    def bus_numbers(self) -> set[str]:
+        return {record["I"] for record in self.sections["BUS"]}
 
     def interpreted(self) -> list[Record]:
         """The records that powerio is given, in order."""
@@ -77,26 +90,9 @@ class RawFile:
         if self.revision >= 34:
             lines.append("0 / END OF SYSTEM-WIDE DATA, BEGIN BUS DATA")
         for name, following in zip(names, [*names[1:], "MULTI-TERMINAL DC"], strict=True):
-            for record in self.sections[name]:
-                lines += record.lines if record.line <= last_line else []
+            lines += [each.text() for each in self.sections[name] if each.lines[0] <= last_line]
             lines.append(f"0 / END OF {name} DATA, BEGIN {following} DATA")
         return "\n".join([*lines, "Q\n"])
-
-
-def fields(line: str) -> Iterator[str]:
-    """Commas or blanks part fields, a slash ends them, and an omitted one is empty."""
-    return (match[1] for match in _FIELD.finditer(line) if match[1] or match[2] == ",")
-
-
-def field_at(line: str, index: int) -> str:
-    match = _field_pattern(index).match(line)
-    return match[1] if match else ""
-
-
-@cache
-def _field_pattern(index: int) -> re.Pattern[str]:
-    """Skipping fields inside one match is several times faster than listing them."""
-    return re.compile(rf"(?:\s*+(?>{_VALUE})\s*+,?+){{{index}}}\s*+({_VALUE})")
 
 
 def is_raw(text: str) -> bool:
@@ -110,29 +106,39 @@ def read_sections(text: str, name: str, log: Log) -> RawFile:
         log.refuse(f"{name}, line {len(lines)}", "is cut off before its bus data")
     raw = _from_header(*lines[0], text, name, log)
     # Two lines of titles follow the header, and may be blank.
-    body = [(number, line) for number, line in lines[3:] if line.strip()[:1] not in ("", "/")]
-    has_settings = raw.revision >= 34 and body and not re.match(r"\s*[1-9]", body[0][1])
+    raw.titles, rest = lines[1:3], deque(lines[3:])
+    has_settings = raw.revision >= 34 and not re.match(r"\s*[1-9]", _next_data(rest))
     section: str | None = "SYSTEM-WIDE" if has_settings else "BUS"
-    rest = iter(body)
-    for number, line in rest:
+    is_whole = False
+    while rest:
+        number, line = rest.popleft()
         if section is None or _QUIT.fullmatch(line):
             return raw
-        if _END.fullmatch(line):
+        if _END.fullmatch(line) or (section in _BY_BUS and _NO_BUS.match(line)):
             section = _following(section, line, raw.revision)
-        else:
-            raw.sections[section].append(_record(raw, section, Record(number, [line]), rest, log))
-    # Writers may omit the last sections, and the Q that ends a file.
-    if section and (
-        raw.sections[section] or _NAMES.index(section) <= _NAMES.index("SWITCHED SHUNT")
-    ):
+            # Writers may omit the last sections, and the Q that ends a file.
+            is_whole = section is None or _NAMES.index(section) > _NAMES.index("SWITCHED SHUNT")
+        elif _holds_data(line):
+            is_whole = False
+            if rest:
+                raw.sections[section].append(_record(raw, section, number, line, rest, log))
+    if not is_whole:
         cause = f"is cut off in its {section} data; a whole file ends with a line that holds Q"
         log.refuse(f"{name}, line {lines[-1][0]}", cause)
     return raw
 
 
+def _holds_data(line: str) -> bool:
+    return line.lstrip()[:1] not in ("", "/")
+
+
+def _next_data(rest: Lines) -> str:
+    return next((line for _, line in rest if _holds_data(line)), "Q")
+
+
 def _from_header(number: int, line: str, text: str, name: str, log: Log) -> RawFile:
     place = f"{name}, line {number}"
-    change, base_mva, revision, *_ = (*fields(line), "", "", "")
+    change, base_mva, revision, *_ = (*(split_fields(line) or [line]), "", "", "")
     if not re.fullmatch(r"[01]?;[\d.eE+]*;[\d.]*", f"{change};{base_mva};{revision}"):
         log.refuse(place, f"is no header of a PSS/E .raw file: {quoted(line)}")
     if change == "1":
@@ -160,26 +166,87 @@ def _following(section: str, end_line: str, revision: int) -> str | None:
     return next(iter(named or later), None)
 
 
-def _record(
-    raw: RawFile, section: str, record: Record, rest: Iterator[tuple[int, str]], log: Log
-) -> Record:
-    """The whole record that begins so."""
-    first, more = record.lines[0], 0
+def _record(raw: RawFile, section: str, number: int, line: str, rest: Lines, log: Log) -> Record:
+    """The whole record that begins with this line."""
+    if section not in (*_INTERPRETED, VSC):
+        return Record(layout_of(section, raw.revision), [number], [[]])
+    numbers, rows = [number], [_fields(raw, number, line, log)]
+    has_third_bus = section == "TRANSFORMER" and "".join(rows[0][2:3]).strip("0.")
+    layout = layout_of(section, raw.revision, 3 if has_third_bus else 2)
+    while len(rows) < len(layout.names):
+        number, line = rest.popleft() if rest else (0, "Q")
+        if _QUIT.fullmatch(line) or (_END.fullmatch(line) and "END" in line.upper()):
+            cause = f"this {section} record is cut off: it needs {len(layout.names)} lines"
+            log.refuse(f"{raw.name}, line {numbers[0]}", cause)
+        if _holds_data(line) or _stands_for_defaults(raw, rest, len(layout.names) - len(rows)):
+            numbers.append(number)
+            rows.append(_fields(raw, number, line, log))
+    if section == "BRANCH" and raw.revision >= 34:
+        _widen_old_branch(rows[0], f"{raw.name}, line {number}", raw, log)
+    if section == CORRECTION and raw.revision >= 34:
+        rows[0][1:] = _correction_points(rows[0][1:], rest, f"{raw.name}, line {number}", log)
+    record = Record(layout, numbers, rows)
     if section in ("BRANCH", SWITCHES):
         # A minus marks the metered end, and powerio would refuse it.
-        record.lines[0] = _METERED.sub(r"\1", first)
-    elif section == "TRANSFORMER":
-        more = 4 if has_three_windings(record) else 3
-    elif section in ("TWO-TERMINAL DC", VSC):
-        more = 2
-    for _ in range(more):
-        _, line = next(rest, (0, "Q"))
-        if _QUIT.fullmatch(line) or (_END.fullmatch(line) and "END" in line.upper()):
-            cause = f"this {section} record is cut off: it needs {more + 1} lines"
-            log.refuse(raw.place(record), cause)
-        record.lines.append(line)
+        record["I"], record["J"] = record["I"].lstrip("-"), record["J"].lstrip("-")
     return record
 
 
-def has_three_windings(transformer: Record) -> bool:
-    return bool(field_at(transformer.lines[0], 2).strip("0."))
+def _fields(raw: RawFile, number: int, line: str, log: Log) -> list[str]:
+    if (row := split_fields(line)) is None:
+        log.refuse(f"{raw.name}, line {number}", f"a quote is never closed in {quoted(line)}")
+    return row
+
+
+def _stands_for_defaults(raw: RawFile, rest: Lines, needed: int) -> bool:
+    """A blank line within a record is a line of defaults, unless enough others follow it."""
+    for line in islice((line for _, line in rest if _holds_data(line)), needed):
+        first, second, *_ = (*(split_fields(line) or ()), "", "")
+        joins_buses = first != second and {first, second} <= raw.bus_numbers
+        if joins_buses or first.startswith(("'", '"')) or _END.fullmatch(line):
+            return True
+    return False
+
+
+def _correction_points(fields: list[str], rest: Lines, place: str, log: Log) -> list[str]:
+    """A table's settings with their complex factors, and the point of zeros that ends it.
+
+    That point may be omitted, so the next line goes on with the table only if the settings rise.
+    """
+
+    def points(fields: list[str]) -> list[tuple[float, ...]]:
+        # A comma may end the line, and the last factor may lack its imaginary part.
+        numbers = iter([*(float(field or 0) for field in fields), 0.0])
+        return list(zip(numbers, numbers, numbers, strict=False))
+
+    def stated(table: list[tuple[float, ...]]) -> list[tuple[float, ...]]:
+        return list(takewhile(lambda point: any(point[1:]), table))
+
+    def rises(table: list[tuple[float, ...]]) -> bool:
+        return all(low[0] < high[0] for low, high in pairwise(stated(table)))
+
+    try:
+        table = points(fields)
+        while rest and table == stated(table) and not _END.fullmatch(line := rest[0][1]):
+            more = points(split_fields(line) or [line]) if _holds_data(line) else []
+            if not rises(table + more):
+                break
+            table += more
+            rest.popleft()
+    except ValueError as error:
+        log.refuse(place, f"this correction table is cut off, or has a bad number: {error}")
+    if not rises(table):
+        log.fault(place, "this correction table needs triples T, Re(F), Im(F) in which T rises")
+    return [*map(str, chain.from_iterable(stated(table))), "0", "0", "0"]
+
+
+def _widen_old_branch(row: list[str], place: str, raw: RawFile, log: Log) -> None:
+    """Some writers state revision 34 or 35, and yet give a branch no name and three ratings."""
+    if len(row) >= _OLD_BRANCH_WIDTHS.stop or not _NUMBER.fullmatch("".join(row[6:7])):
+        return
+    if len(row) in _OLD_BRANCH_WIDTHS:
+        log.note(f"{raw.name}: branches with a number for a name are read as in revision 33.")
+        row[6:9] = ["''", *row[6:9], *["0"] * 9]
+    else:
+        cause = f"field 7 is the branch's NAME in revision {raw.revision}, and holds {row[6]}"
+        log.fault(place, f"{cause}; put it in quotes, or put '' before it if it is a rating")
