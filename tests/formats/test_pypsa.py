@@ -208,6 +208,8 @@ def random_network(seed):
     river = {"p_min_pu": 0, "efficiency_store": 0, "inflow": series(0, 25), "marginal_cost": 4}
     n.add("StorageUnit", "dam", bus="d", p_nom=12, p_max_pu=series(0.5, 1), **river)
     n.add("StorageUnit", "held", bus="e", p_nom=8, max_hours=3, p_set=series(-3, -1, [0]))
+    pond = {"inflow": series(-3, 2), "marginal_cost": series(0, 3), "p_set": series(-2, 2, [3])}
+    n.add("StorageUnit", "pond", bus="e", p_nom=9, max_hours=3, **pond, **losses, **cyclic)
     level = {
         "e_cyclic": seed % 4 >= 2,
         "e_initial": 6,
@@ -240,8 +242,10 @@ def test_saved_networks_load_and_snapshots_can_be_selected(network, tmp_path):
     network.buses[["x", "y", "country"]] = 7.5, 51, "DE"
     network.export_to_netcdf(tmp_path / "n.nc")
     network.export_to_csv_folder(tmp_path / "n")
+    network.export_to_excel(tmp_path / "n.xlsx")
     expected = from_pypsa(network).request
-    assert read(tmp_path / "n.nc").request == read(tmp_path / "n").request == expected
+    for saved in ("n.nc", "n", "n.xlsx"):
+        assert read(tmp_path / saved).request == expected
     case = read(tmp_path / "n.nc", periods=2, start_time="2020-01-01 02:00").request.case
     assert case.loads[0].demand_mw == [330, 520]
     assert (case.buses[0].area, case.buses[0].x, case.buses[0].y) == ("DE", 7.5, 51)

@@ -65,7 +65,6 @@ _BY_KEYS: dict[str, Kind] = {
     "voltagelevels version": _IIDM,
     "substations version": _IIDM,
     "bus extgrid": ("a pandapower workbook or old JSON file", _TO_JSON),
-    "network snapshots buses": ("a PyPSA workbook", _TO_NETCDF),
     "bus pq slack": ("an ANDES case", _EXPORT),
 }
 

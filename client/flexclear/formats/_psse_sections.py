@@ -201,7 +201,7 @@ def _fields(raw: RawFile, number: int, line: str, log: Log) -> list[str]:
 def _stands_for_defaults(raw: RawFile, rest: Lines, needed: int) -> bool:
     """A blank line within a record is a line of defaults, unless enough others follow it."""
     for line in islice((line for _, line in rest if _holds_data(line)), needed):
-        first, second, *_ = (*(split_fields(line) or ()), "", "")
+        first, second, *_ = (*(split_fields(line) or []), "", "")
         joins_buses = first != second and {first, second} <= raw.bus_numbers
         if joins_buses or first.startswith(("'", '"')) or _END.fullmatch(line):
             return True

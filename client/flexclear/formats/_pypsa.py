@@ -8,9 +8,9 @@ import numpy as np
 
 from flexclear.formats._adjust import adjust, start_of
 from flexclear.formats._branches import set_linear_law
-from flexclear.formats._imported import Imported, Log, some
+from flexclear.formats._imported import Imported, Log, hint, some
 from flexclear.formats._options import MAX_PERIODS, ImportOptions
-from flexclear.formats._pypsa_components import Item, active
+from flexclear.formats._pypsa_components import Item, active, place_of
 from flexclear.formats._pypsa_units import add_generator, add_storage_unit, add_store
 from flexclear.formats._stand_ins import UNLIMITED_MW
 from flexclear.formats._time_zones import assumed_zone, in_zone
@@ -80,7 +80,14 @@ def _check_components(network: Any, log: Log) -> None:
         elif name in _READ:
             for _, buses in table.filter(["bus", "bus0", "bus1"]).items():
                 for item_id, bus in buses[~buses.isin(network.buses.index)].items():
-                    log.fault(f"network.{name}, {item_id}", f"is at the unknown bus {bus!r}")
+                    place = place_of(f"network.{name}, {item_id}", log)
+                    log.fault(place, f"is at the unknown bus {bus!r}")
+    for name in ("lines", "transformers"):
+        types = network.components[name].static.type
+        known = network.components[f"{name[:-1]}_types"].static.index
+        for item_id, given in types[~types.isin(["", *known])].items():
+            place = place_of(f"network.{name}, {item_id}", log)
+            log.refuse(place, f"has the unknown type {given!r}{hint(str(given), known)}")
 
 
 def _selected(snapshots: Any, log: Log) -> slice:
@@ -106,9 +113,10 @@ def _set_horizon(network: Any, case: Case, log: Log) -> None:
     )
     if len(snapshots) > MAX_PERIODS:
         cause = f"are more than {MAX_PERIODS:,}; select fewer with --periods and --start-time"
-        log.refuse("network.snapshots", cause)
+        log.refuse(place_of("network.snapshots", log), cause)
     if len(hours) != 1 or not hours[0] > 0:
-        log.refuse("network.snapshot_weightings", "must all be the same number of hours")
+        place = place_of("network.snapshot_weightings", log)
+        log.refuse(place, "the weightings must all be the same number of hours")
     case.periods, case.interval_minutes = len(snapshots), 60 * hours[0]
     log.note(f"A period is a snapshot's weighting: {case.interval_minutes:g} minutes.")
     if hasattr(snapshots, "tz"):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from flexclear.formats._imported import Log
+from flexclear.formats._imported import Log, some
 from flexclear.formats._wind import Floats
 
 # Attributes that have no bearing on a DC dispatch, or that PyPSA folds into others.
@@ -14,21 +14,36 @@ _NO_MATTER |= {"x", "r", "g", "b", "q_set", "tap_ratio", "tap_side", "tap_positi
 _NO_MATTER |= {"v_nom", "v_mag_pu_set", "v_mag_pu_min", "v_mag_pu_max", "unit", "model"}
 
 
+def place_of(path: str, log: Log) -> str:
+    """The file and row of a part of the network, if it was read from tables."""
+    return log.places.get(path, path)
+
+
 class Item:
     """One active component."""
 
     def __init__(self, component: Any, item_id: str, row: dict[str, Any], log: Log) -> None:
         self.id, self.log = item_id, log
-        self.place = f"network.{component.list_name}, {item_id}"
+        self._path = f"network.{component.list_name}, {item_id}"
+        self.place = place_of(self._path, log)
         self.row, self.read = row, set(_NO_MATTER)
-        self._varying = component.dynamic
+        self._varying, self._defaults = component.dynamic, component.defaults
 
     def series(self, name: str) -> Any:
         """One value, or one for each snapshot."""
         self.read.add(name)
         varying = self._varying.get(name, {})
         values = varying[self.id].to_numpy() if self.id in varying else np.array([self.row[name]])
+        if self.id in varying and np.isnan(values).any():
+            self._refuse_gaps(name, varying.index[np.isnan(values)])
         return values[:1] if np.all(values == values[0]) or np.all(values != values) else values
+
+    def _refuse_gaps(self, name: str, snapshots: Any) -> None:
+        """NaN stands for no value only in the attributes that have it as their default."""
+        if not np.isnan(self._defaults.default[name]):
+            place = self.log.places.get(f"{self._path}, {name}, {snapshots[0]}")
+            cause = f"is blank, but {name} needs a value in the snapshots {some(snapshots)}"
+            self.log.fault(place or f"{self.place}, {name}", cause)
 
     def value(self, name: str) -> Any:
         values = self.series(name).tolist()
@@ -90,7 +105,7 @@ def _given(component: Any, table: Any) -> dict[str, set[str]]:
     for column in dict.fromkeys([*table.columns, *component.dynamic]):
         if column in results or column in _NO_MATTER:
             continue
-        ids = set(component.dynamic.get(column, table[[]]).columns)
+        ids = set(component.dynamic.get(column, ()))
         if column in table:
             default = defaults.default.get(column, "")
             ids.update(table.index[table[column].notna() & (table[column] != default)])

@@ -102,15 +102,18 @@ def add_storage_unit(item: Item, request: ClearRequest) -> None:
         store.max_charge_mw = 0
         item.log.mention("An efficiency_store of 0 bars charging, for storage units", item.id)
     if (inflow_mw := item.series("inflow")).any():
-        store.inflow_mw[:] = inflow_mw
+        store.inflow_mw[:] = np.maximum(inflow_mw, 0)
     store.cyclic = bool(item.value("cyclic_state_of_charge"))
     store.initial_mwh = item.value("state_of_charge_initial") * (not store.cyclic)
     store.max_mwh = item.per_unit("max_hours", capacity_mw)[0]
     if math.isinf(store.max_mwh):
         hours = request.case.periods * request.case.interval_minutes / 60
-        store.max_mwh = store.initial_mwh + hours * (store.max_charge_mw + inflow_mw.max())
+        store.max_mwh = store.initial_mwh + hours * (store.max_charge_mw + inflow_mw.max(initial=0))
     if math.isinf(store.max_mwh):
         item.fault("p_nom", "must be finite for a storage unit")
+    if inflow_mw.min() < 0:
+        _add_outflow(store, np.minimum(inflow_mw, 0), (min_mw, max_mw), request.case, item)
+        return
     _limit_by_period(store, min_mw, max_mw, request.case, item)
 
     if not store.max_charge_mw:
@@ -123,6 +126,44 @@ def add_storage_unit(item: Item, request: ClearRequest) -> None:
                 curve.blocks.add(up_to_mw=0, price=0)
                 curve.blocks.add(up_to_mw=store.max_discharge_mw or 1, price=price)
     _offer(item, store.id, curves, request)
+
+
+def _add_outflow(
+    store: Storage, inflow_mw: Floats, range_mw: tuple[Floats, Floats], case: Case, item: Item
+) -> None:
+    """A request's inflow cannot be negative, so a unit of fixed output draws it from the store.
+
+    That draw suffers no losses. So the two share a bus of their own, and a DC link from there has
+    the store's limits, efficiencies and cost.
+    """
+    bus, efficiency = f"{store.id} reservoir", store.discharge_efficiency or 1
+    case.buses.add(id=bus)
+    outflow = case.generators.add(id=f"{store.id} outflow", bus=bus)
+    outflow.min_mw, outflow.max_mw = inflow_mw.min(), inflow_mw.max()
+    outflow.min_mw_by_period[:] = outflow.max_mw_by_period[:] = inflow_mw
+    # A link's flow is measured where it enters: in the store, or else at the grid.
+    low_mw, high_mw = (
+        np.where(mw > 0, mw / efficiency, np.maximum(mw, -store.max_charge_mw)) for mw in range_mw
+    )
+    item.log.places[f"case.dc_links[{len(case.dc_links)}]"] = item.place
+    case.dc_links.add(
+        id=bus,
+        from_bus=bus,
+        to_bus=store.bus,
+        min_mw=low_mw,
+        max_mw=high_mw,
+        loss_share=1 - efficiency,
+        reverse_loss_share=1 - (store.charge_efficiency or 1),
+        price=item.series("marginal_cost") * efficiency,
+        reverse_price=[0],
+    )
+    store.bus, store.charge_efficiency, store.discharge_efficiency = bus, 1, 1
+    store.max_discharge_mw = store.max_discharge_mw / efficiency - inflow_mw.min()
+    item.log.mention(
+        "A negative inflow is a fixed draw at a bus of its own, behind a DC link, and so the unit "
+        "follows no deviation, for storage units",
+        item.id,
+    )
 
 
 def add_store(item: Item, request: ClearRequest) -> None:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from flexclear._spreadsheet import file_faults
 from flexclear.formats import _other_formats as other
+from flexclear.formats import _pypsa_tables as pypsa_tables
 from flexclear.formats import _saved_networks as saved
 from flexclear.formats._adjust import adjust
 from flexclear.formats._files import decode, read_bytes
@@ -47,10 +48,10 @@ def _read_folder(path: Path, log: Log) -> Imported:
     if source_folder(path):
         return RtsGmlc(path, log.options).request(log.options)
     with file_faults(path, "read"):
-        is_pypsa = saved.is_pypsa_folder(path)
+        is_pypsa = pypsa_tables.is_pypsa_folder(path, log)
         other.refuse_folder(path, log)
     if is_pypsa:
-        return convert_pypsa(saved.load_pypsa_folder(path, log), log)
+        return convert_pypsa(pypsa_tables.load_folder(path, log), log)
     return _own(from_folder(path, log), log)
 
 
@@ -61,6 +62,8 @@ def _read_file(path: Path, log: Log) -> Imported:
         other.refuse_archive(data, suffix, name, log)
         sheets = workbook_sheets(data, name, log)
         other.refuse_by_keys(sheets, name, log)
+        if pypsa_tables.is_pypsa_workbook(sheets):
+            return convert_pypsa(pypsa_tables.load_workbook(sheets, name, log), log)
         reader = from_paper_workbook if is_paper_workbook(sheets) else from_workbook
         return _own(reader(sheets, name, log), log)
     if data.startswith(b"MATLAB") and data[126:128] in (b"IM", b"MI"):

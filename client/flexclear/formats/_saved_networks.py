@@ -11,10 +11,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from flexclear.faults import InvalidInputError
 from flexclear.formats._imported import Log
 
-# A column that only PyPSA's table of that name has.
-_PYPSA_COLUMNS = {"network": b"pypsa_version", "generators": b"p_nom", "lines": b"bus0"}
 # The modules of the objects that hold a pandapower network's data.
 _DATA_MODULES = re.compile(
     r"builtins|numpy|pandas(\.core\.(frame|series|indexes\.\w+))?|geopandas\.geodataframe"
@@ -32,32 +31,15 @@ def is_netcdf(data: bytes) -> bool:
     return data.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF\r\n"))
 
 
-def is_pypsa_folder(folder: Path) -> bool:
-    for table, column in _PYPSA_COLUMNS.items():
-        if (path := folder / f"{table}.csv").is_file():
-            with path.open("rb") as file:
-                if column in file.readline(4096):
-                    return True
-    return False
-
-
-def load_pypsa_folder(folder: Path, log: Log) -> Any:
-    return _load_pypsa(folder, "a PyPSA CSV folder", str(folder), log)
-
-
 def load_netcdf(data: bytes, name: str, log: Log) -> Any:
-    # PyPSA takes only a path, and goes by its suffix.
-    with TemporaryDirectory() as folder:
-        path = Path(folder, "network.nc")
-        path.write_bytes(data)
-        return _load_pypsa(path, "a PyPSA netCDF file", name, log)
-
-
-def _load_pypsa(path: Path, title: str, name: str, log: Log) -> Any:
+    title = "a PyPSA netCDF file"
     require("pypsa", "pypsa", title, name, log)
-    with _loading("pypsa", title, name, log):
+    # PyPSA takes only a path, and goes by its suffix.
+    with TemporaryDirectory() as folder, loading("pypsa", title, name, log):
         import pypsa
 
+        path = Path(folder, "network.nc")
+        path.write_bytes(data)
         # Given a file of an older version, PyPSA would ask the internet for its latest one.
         with pypsa.option_context("general.allow_network_requests", False):
             network = pypsa.Network(path.resolve())
@@ -69,7 +51,7 @@ def _load_pypsa(path: Path, title: str, name: str, log: Log) -> Any:
 def load_pandapower(text: str, name: str, log: Log) -> Any:
     title = "a pandapower JSON file"
     require("pandapower", "pandapower", title, name, log)
-    with _loading("pandapower", title, name, log):
+    with loading("pandapower", title, name, log):
         from pandapower.file_io import from_json_string
 
         net = from_json_string(json.dumps(_data_only(json.loads(text))), convert=True)
@@ -94,7 +76,7 @@ def _data_only(value: Any) -> Any:
 
 
 @contextmanager
-def _loading(package: str, title: str, name: str, log: Log) -> Iterator[None]:
+def loading(package: str, title: str, name: str, log: Log) -> Iterator[None]:
     """Keeps the tool's progress messages off the terminal, and turns its errors into a fault."""
     logger = logging.getLogger(package)
     level = logger.level
@@ -102,6 +84,8 @@ def _loading(package: str, title: str, name: str, log: Log) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
+    except InvalidInputError:
+        raise
     except Exception as error:  # Damage surfaces as any error of the tool or its libraries.
         log.refuse(name, f"cannot be read as {title}: {error}")
     finally:

@@ -88,11 +88,14 @@ def csv_sheet(data: bytes, name: str, headers: Collection[str], log: Log) -> She
     top, known = text[:20_000].split("\n"), set(map(key, headers))
     top = [line for line in top if line.strip(",;\t| ")][:HEADER_ROWS]
 
-    def found(delimiter: str) -> int:
-        return max((len(known & set(map(key, line.split(delimiter)))) for line in top), default=0)
+    def found(delimiter: str) -> tuple[int, int, bool]:
+        """A header such as `;wind` has its one title either way, but only one way splits it."""
+        counts = (len(known & set(map(key, line.split(delimiter)))) for line in top)
+        scores = ((n, -at, delimiter in top[at]) for at, n in enumerate(counts) if n)
+        return max(scores, default=(0, 0, False))
 
     delimiter = max(",;\t|", key=found)
-    if delimiter == "," and not (found(",") and any("," in line for line in top)):
+    if delimiter == "," and not (found(",")[0] and any("," in line for line in top)):
         delimiter = max(",;\t|", key=lambda mark: (found(mark), mark in "".join(top[:1])))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     strip = str.strip if text.isascii() else trim

@@ -31,10 +31,12 @@ class Table:
         *,
         labels: Collection[str] = (),
         closed: bool = True,
+        refuse_totals: bool = True,
     ) -> None:
         """`labels` are the columns that hold no numbers. If `closed`, any other column is a fault.
 
-        A table that lacks a required column is reported once, and then has no rows.
+        A table that lacks a required column is reported once, and then has no rows. Without
+        `refuse_totals`, a last row headed Total is one more item.
         """
         self.place, self.log = sheet.place, log
         # Tables saved along with this one, whose numbers show the same decimal mark.
@@ -58,11 +60,12 @@ class Table:
             return
         self.complete = True
         self._lines = list(self._body(sheet.lines[start + 1 :], header))
-        self._refuse_totals(next(iter(required)))
+        if refuse_totals:
+            self._refuse_totals(next(iter(required)))
         if closed:
-            self._refuse_units(next(iter(required)))
+            self.refuse_units(next(iter(required)))
 
-    def _refuse_units(self, column: str) -> None:
+    def refuse_units(self, column: str) -> None:
         """It is not skipped, since it may say kW where the columns are in MW."""
         if self._lines and (row := self.row(0)).cell(column) == "":
             texts = [str(row.cell(name)) for name in self.number_columns]

@@ -31,6 +31,14 @@ def counts_periods(table: Table, title: str) -> bool:
     return bool(is_mostly_numbers and np.nanmin(numbers) < _EXCEL_DAYS[0])
 
 
+def holds_serial_times(table: Table, title: str) -> bool:
+    return bool(_is_serial(table.numbers_or_nan(title)).all())
+
+
+def _is_serial(numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
+    return (_EXCEL_DAYS[0] <= numbers) & (numbers <= _EXCEL_DAYS[1])
+
+
 def whole_numbers(table: Table, title: str, *, required: bool = True) -> NDArray[np.int64]:
     """A cell that is blank, where none is `required`, gives -1."""
     numbers = table.numbers_or_nan(title)
@@ -52,7 +60,7 @@ def read_moments(table: Table, title: str) -> list[datetime]:
     """Each row's date or time, with a zone only if one is written. The caller checks the log."""
     day_first = _is_day_first(table, title)
     numbers = table.numbers_or_nan(title)
-    is_serial = (_EXCEL_DAYS[0] <= numbers) & (numbers <= _EXCEL_DAYS[1])
+    is_serial = _is_serial(numbers)
     serials: dict[Any, datetime] = {}
     if is_serial.any():
         table.log.note(f"{table.place}: read the numbers in {title} as Excel's serial times.")
