@@ -17,7 +17,7 @@ def import_(source: Source) -> None:
     """Print FILE as a request in JSON, with every assumption on standard error."""
     from flexclear.formats import to_json
 
-    typer.echo(to_json(source.read()), nl=False)
+    typer.echo(to_json(source.imported(to_clear=False).request), nl=False)
 
 
 @app.command()
@@ -46,7 +46,8 @@ def export(
     if is_taken and not overwrite:
         raise InvalidInputError([Fault(str(target), "exists; give --overwrite to replace it")])
     # Unchecked, since a spreadsheet is where a faulty case gets mended.
-    write_request(source.read(check=False), target, all_sheets=all_sheets)
+    request = source.imported(check=False, to_clear=False).request
+    write_request(request, target, all_sheets=all_sheets)
     typer.echo(f"Wrote {target}.", err=True)
 
 

@@ -100,7 +100,7 @@ class ImportFlags:
         str | None, _text("Of times without one, such as America/Chicago (default UTC).")
     ] = None
     date_order: Annotated[
-        Literal["dmy", "mdy"] | None, _text("dmy or mdy, where a series' dates leave it open.")
+        Literal["dmy", "mdy"] | None, _text("dmy or mdy, where dates leave it open.")
     ] = None
     encoding: Annotated[str | None, _text("Code page of files that are not Unicode.")] = None
     decimal: Annotated[
@@ -166,9 +166,14 @@ class MarketFlags:
         float | None, _price("Leave load bands uncovered at this price.")
     ] = None
 
-    def apply(self, request: "ClearRequest") -> None:
-        """Set what was given in `request`, and leave the rest."""
+    def apply(self, request: "ClearRequest", *, to_clear: bool = True) -> None:
+        """Set what was given in `request`, and leave the rest.
+
+        A request that is written out, and not `to_clear`, may hold settings for later use.
+        """
         from flexclear.faults import Fault, InvalidInputError
+        from flexclear.formats._options import flag
+        from flexclear.formats._unused import unused_settings
 
         options = request.options
         for name, value in _given(self).items():
@@ -182,8 +187,9 @@ class MarketFlags:
                 try:
                     setattr(request if name.endswith("_id") else options, name, value)
                 except ValueError as error:
-                    flag = "--" + name.replace("_", "-")
-                    raise InvalidInputError([Fault(flag, str(error))]) from None
+                    raise InvalidInputError([Fault(flag(name), str(error))]) from None
+        if to_clear and (faults := list(unused_settings(options, _given(self)))):
+            raise InvalidInputError(Fault(flag(each.field), each.description) for each in faults)
 
 
 def _given(flags: ImportFlags | MarketFlags) -> dict[str, Any]:

@@ -41,6 +41,8 @@ class Source:
     ]
     imports: ImportFlags
     market: MarketFlags
+    # The flag of this name, if the command has one. The import flags apply to that table too.
+    actuals: Path | None = None
 
     def paths(self) -> list[Path]:
         """Every file that is read, and that no output may therefore replace."""
@@ -51,26 +53,31 @@ class Source:
     def read(self, *, check: bool = True) -> "ClearRequest":
         return self.imported(check=check).request
 
-    def imported(self, *, check: bool = True) -> "Imported":
+    def imported(self, *, check: bool = True, to_clear: bool = True) -> "Imported":
         """The request and its notes, which also go to standard error. Raises `InvalidInputError`.
 
         With `check` that covers all that a server would refuse, by file and row where known.
+        If the request is `to_clear`, a flag that would not count in that is a fault too.
         """
         from flexclear.faults import InvalidInputError
-        from flexclear.formats import read_request
-        from flexclear.formats._imported import PartlyReadError
+        from flexclear.formats._imported import Log, PartlyReadError
+        from flexclear.formats._read import read_path
+        from flexclear.formats._unused import TABLE_OPTIONS
 
+        log = Log(self.imports.options())
+        if self.actuals:
+            log.use(*TABLE_OPTIONS)
         try:
-            imported = read_request(self.file, self.imports.options())
+            imported = read_path(self.file, log)
         except PartlyReadError as error:
-            self.market.apply(error.rest.request)
+            self.market.apply(error.rest.request, to_clear=False)
             # A value that could not be read is at its default, which is no second fault.
             unread = {fault.field.partition(", column ")[0] for fault in error.faults}
             rest = located_faults(error.rest)
             more = [fault for fault in rest if fault.field.rsplit(" (", 1)[0] not in unread]
             raise InvalidInputError([*error.faults, *more]) from None
         print_notes(imported.notes)
-        self.market.apply(imported.request)
+        self.market.apply(imported.request, to_clear=to_clear)
         if check and (faults := located_faults(imported)):
             raise InvalidInputError(faults)
         return imported
@@ -126,14 +133,14 @@ def _spread(function: Callable[..., Any]) -> Iterator[inspect.Parameter]:
     for parameter in inspect.signature(function, eval_str=True).parameters.values():
         if _is_group(parameter.annotation):
             yield from _spread(parameter.annotation)
-        else:
+        elif function is not Source or parameter.name != "actuals":
             yield parameter.replace(kind=inspect.Parameter.KEYWORD_ONLY)
 
 
 def _call(function: Callable[..., Any], values: dict[str, Any]) -> Any:
     return function(
         **{
-            name: _call(each.annotation, values) if _is_group(each.annotation) else values[name]
+            name: _call(each.annotation, values) if _is_group(each.annotation) else values.get(name)
             for name, each in inspect.signature(function, eval_str=True).parameters.items()
         }
     )

@@ -54,6 +54,15 @@ def series(column, per_day, values):
     return f"Year,Month,Day,Period,{column}\n" + "\n".join(rows)
 
 
+def test_an_option_that_one_interval_needs_holds_for_the_others(small):
+    data, zone = RtsGmlc(small), {"time_zone": "UTC+01:00"}
+    later = ImportOptions(start_time=f"{START}Z", **zone)
+    with pytest.raises(InvalidInputError, match="--time-zone: has no effect"):
+        data.request(later)
+    first = data.request(ImportOptions(start_time=START, **zone)).request.case.start_time
+    assert data.request(later).request.case.start_time.seconds == first.seconds + 3600
+
+
 @pytest.fixture
 def small(tmp_path):
     """Four days of a two-bus system in the layout of RTS-GMLC."""

@@ -107,8 +107,3 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, content, extra):
     assert (
         f"needs the extra {extra}; run: pip install" in faults(written(tmp_path, name, content))[0]
     )
-
-
-def test_a_flag_for_another_format_is_refused(tmp_path):
-    path = written(tmp_path, "r.json", '{"case": {"buses": [{"id": "1"}]}}')
-    assert faults(path, rating="B") == ["--rating: has no effect on this kind of input"]

@@ -20,6 +20,7 @@ from flexclear.formats import Imported, ImportOptions, read_request
 from flexclear.formats._adjust import adjust
 from flexclear.formats._imported import Log
 from flexclear.formats._layout_write import to_tables
+from flexclear.formats._unused import unused_settings
 from flexclear.v1.request_pb2 import ClearRequest
 
 _IMPORT_OPTIONS = [field.name for field in fields(ImportOptions)]
@@ -113,6 +114,8 @@ class Market:
         """
         variant = self.read(self._imported)
         variant.set(**settings)
+        if faults := list(unused_settings(variant.request.options, settings)):
+            raise InvalidInputError(faults)
         try:
             clearing = (client.clear if client else clear_by_default)(variant.request)
         except InvalidInputError as error:

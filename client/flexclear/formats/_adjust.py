@@ -2,15 +2,16 @@
 
 from datetime import datetime
 
-from flexclear.formats._cells import to_time
 from flexclear.formats._imported import Imported, Log
 from flexclear.formats._loads import read_loads, scale_loads
 from flexclear.formats._offers import complete_offers
 from flexclear.formats._options import LEAST_REACTANCE_PU
+from flexclear.formats._series.time_columns import lone_moment
 from flexclear.formats._stand_ins import bound_infinite_limits
 from flexclear.formats._time_zones import assumed_zone, in_zone
 from flexclear.formats._uncertainty import load_zones, portfolios
 from flexclear.formats._uncertainty.history import bound_by_history
+from flexclear.formats._unused import refuse_unused
 from flexclear.formats._ver_tables import Plants
 from flexclear.formats._vers import add_given_vers, fill_bids, fill_bounds, place_vers
 from flexclear.v1.case_pb2 import Case
@@ -28,6 +29,7 @@ def adjust(request: ClearRequest, log: Log, *, report_gaps: bool) -> Imported:
             setattr(case, name, value)
     _treat_ties(case, options.tie_reactance_pu, log)
     complete_offers(request, log)
+    had_portfolios = bool(case.portfolios)
     if options.portfolios is not None:
         portfolios.dissolve(request, log)
     plants = add_given_vers(request, log)
@@ -39,6 +41,9 @@ def adjust(request: ClearRequest, log: Log, *, report_gaps: bool) -> Imported:
         place_vers(case, options.ver_share, plants, log)
     fill_bids(request, plants, log)
     _set_uncertainty(request, plants, log)
+    if options.portfolios not in (None, "none") and not (had_portfolios or case.portfolios):
+        cause = "has no effect: every plant would stand alone; ask for fewer groups, or name them"
+        log.fault("--portfolios", cause)
     if report_gaps:
         bound_infinite_limits(request, log)
     if options.ramp_percent is not None:
@@ -51,6 +56,7 @@ def adjust(request: ClearRequest, log: Log, *, report_gaps: bool) -> Imported:
     if report_gaps and not case.interval_minutes:
         log.note("A period is 60 minutes (see --interval-minutes).")
     log.check()
+    refuse_unused(log)
     return log.finish(request)
 
 
@@ -62,6 +68,7 @@ def _treat_ties(case: Case, reactance_pu: float | None, log: Log) -> None:
         text = f"Replaced a reactance of 0 by {reactance_pu:g} p.u. on lines"
         for line in ties:
             line.reactance_pu = reactance_pu
+            log.use("tie_reactance_pu")
     log.note_each(text, [line.id for line in ties])
 
 
@@ -75,8 +82,6 @@ def _set_uncertainty(request: ClearRequest, plants: Plants, log: Log) -> None:
         load_zones.add_zones(request, log)
     known = bound_by_history(case, plants.capacity_mw, log)
     fill_bounds(case, plants, log)
-    if options.correlation is not None and not case.portfolios and not regroups:
-        log.fault("--correlation", "has no effect without portfolios; see --portfolios")
     changed_ids = plants.changed_ids | {ver_id for kind, ver_id in known if kind == "plant"}
     unbounded = [
         portfolio
@@ -101,8 +106,9 @@ def start_of(log: Log) -> datetime | None:
 
 def read_start_time(cell: object, log: Log) -> datetime:
     """In UTC. Raises a ValueError that gives the cause."""
-    start_time, (zone, words) = to_time(cell), assumed_zone(log.options.time_zone)
+    start_time, (zone, words) = lone_moment(cell, log), assumed_zone(log.options.time_zone)
     if start_time.tzinfo is None:
+        log.use("time_zone")
         log.note(f"The start time has no zone, and is {words}.")
     return in_zone(start_time, zone)
 
@@ -115,5 +121,6 @@ def _fill_ramps(case: Case, percent: float, log: Log) -> None:
             if not unit.HasField(name):
                 setattr(unit, name, capacity_mw * percent / 100)
                 filled[unit.id] = True
+                log.use("ramp_percent")
     text = f"Set a ramp rate of {percent:g}% of capacity per minute for generators"
     log.note_each(text, list(filled))

@@ -33,6 +33,7 @@ def set_limits(
     options = log.options
     rating = options.rating or "A"
     normal_mw = ratings_mva[_RATINGS.index(rating)]
+    log.use("rating")
     if 0 != normal_mw < UNLIMITED_MW:
         line.limit_mw = normal_mw
     else:
@@ -41,6 +42,9 @@ def set_limits(
 
     if options.emergency_rating:
         emergency_mw = ratings_mva[_RATINGS.index(options.emergency_rating)] or normal_mw
+        # A rating that no line has still takes effect where it displaces the default.
+        if any(ratings_mva[1:] if options.emergency_rating != "A" else ratings_mva):
+            log.use("emergency_rating")
     else:
         emergency_mw = ratings_mva[2] or ratings_mva[1] or normal_mw
     if not line.HasField("limit_mw") or (emergency_mw == normal_mw and not tightened):

@@ -42,6 +42,9 @@ def read_bytes(path: Path, log: Log) -> bytes:
 def decode(data: bytes, name: str, log: Log) -> str:
     """Text with plain newlines, from Unicode in any form or from a code page."""
     encoding = _unicode_form(data)
+    # Unicode overrules a code page, but ASCII reads the same in both.
+    if data.isascii() or codecs.lookup(log.options.encoding or "utf-8").name.startswith("utf"):
+        log.use("encoding")
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -70,6 +73,7 @@ def _unicode_form(data: bytes) -> str | None:
 
 def _from_code_page(data: bytes, name: str, log: Log) -> str:
     encoding = log.options.encoding or "cp1252"
+    log.use("encoding")
     mended = data.decode("utf-8", "replace")
     broken = mended.count("\ufffd")
     if (

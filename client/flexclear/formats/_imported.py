@@ -7,7 +7,7 @@ from difflib import get_close_matches
 from typing import NoReturn
 
 from flexclear.faults import Fault, InvalidInputError
-from flexclear.formats._options import ImportOptions, flag
+from flexclear.formats._options import ImportOptions
 from flexclear.v1.request_pb2 import ClearRequest
 
 MAX_FAULTS = 1000
@@ -53,6 +53,8 @@ class Log:
     idle_units: set[str] = field(default_factory=set)
     # From a VER's id to its cell in the column of the plant table that --portfolios names.
     ver_groups: dict[str, str] = field(default_factory=dict)
+    # The options that took effect, with their values.
+    used: set[tuple[str, object]] = field(default_factory=set)
     _mentions: dict[str, list[object]] = field(default_factory=dict)
 
     def note(self, text: str) -> None:
@@ -82,11 +84,9 @@ class Log:
         """End with a fault that nothing can be read past."""
         raise InvalidInputError([*self.faults, Fault(place, cause)])
 
-    def refuse_flags(self, *names: str) -> None:
-        """These options mean nothing for the source in hand, so giving one is a mistake."""
-        for name in names:
-            if getattr(self.options, name):
-                self.fault(flag(name), "has no effect on this kind of input")
+    def use(self, *names: str) -> None:
+        """These options, if given, have found something to act on."""
+        self.used.update((name, getattr(self.options, name)) for name in names)
 
     def check(self) -> None:
         if self.faults:

@@ -110,8 +110,9 @@ def add_reserves(file: CaseFile, units: list[list[float]], request: ClearRequest
     """Each zone becomes a product. Unlike the network, a market rule must be asked for."""
     if not file.has("reserves.req"):
         if log.options.reserves:
-            log.fault("--reserves", f"has no effect: {file.name} has no reserves.req")
+            log.fault("--reserves", f"has no effect: {file.name} has no reserves.req; leave it out")
         return
+    log.use("reserves")
     if not (log.options.reserves or file.toggled("reserves")):
         log.note("Left out the reserves; --reserves or toggle_reserves takes them.")
         return

@@ -33,7 +33,10 @@ _CHOICES = {
 
 @dataclass(frozen=True, kw_only=True)
 class ImportOptions:
-    """Each field is the command-line flag of the same name. None leaves the source as it is."""
+    """Each field is the command-line flag of the same name. None leaves the source as it is.
+
+    An option that finds nothing to act on is refused.
+    """
 
     loads: "TableSource | None" = None
     """A table of demand over time: for loads, buses, zones, areas or the whole system."""
@@ -89,7 +92,7 @@ class ImportOptions:
     time_zone: str | None = None
     """Of times that have none, such as `America/Chicago`. Default: UTC, with a note."""
     date_order: Literal["dmy", "mdy"] | None = None
-    """Of dates such as 01/02/2030 in a series. Default: the one that the table's dates show."""
+    """Of dates such as 01/02/2030. Default: the one that a table's other dates show."""
     encoding: str | None = None
     """Of text that is not Unicode, such as `cp1251`. Default: Windows-1252, with a note."""
     decimal: Literal["point", "comma"] | None = None
@@ -131,15 +134,15 @@ class ImportOptions:
             value = getattr(self, name)
             if value is not None and not low <= value <= high:
                 yield Fault(flag(name), f"must be from {max(low, 0)} to {high:,.0f}, not {value}")
-        adds_vers = self.vers is not None or self.mark_vers or self.ver_share is not None
+        adds_vers = each_table(self.vers) or self.mark_vers or self.ver_share is not None
         for name, applies, needs in (
             ("ver_count", self.ver_share is not None, "--ver-share"),
             ("seed", self.ver_share is not None, "--ver-share"),
             ("ver_band", adds_vers, "--vers, --mark-vers or --ver-share"),
-            ("confidence", self.history is not None, "--history"),
+            ("confidence", each_table(self.history), "--history"),
         ):
             if getattr(self, name) is not None and not applies:
-                yield Fault(flag(name), f"has no effect without {needs}")
+                yield Fault(flag(name), f"has no effect without {needs}; add that, or leave it out")
         yield from self._uncertainty_faults()
         if isinstance(self.mark_vers, str):
             yield Fault("--mark-vers", "must be a list of ids, not one string")
@@ -167,11 +170,13 @@ class ImportOptions:
             cause = f"must be a share from 0.5 to below 1, such as 0.95, not {self.confidence}"
             yield Fault("--confidence", cause)
         if self.load_zones == "none" and self.load_band is not None:
-            yield Fault("--load-band", "has no effect with --load-zones none")
+            yield Fault(
+                "--load-band", "has no effect with --load-zones none; leave one of them out"
+            )
         if (
             self.load_zones in ("area", "system")
             and self.load_band is None
-            and self.history is None
+            and not each_table(self.history)
         ):
             yield Fault("--load-zones", "needs --load-band or --history to give the zones a band")
 

@@ -49,7 +49,6 @@ def from_pandapower(net: Any, options: ImportOptions | None = None) -> Imported:
 
 
 def convert_pandapower(net: Any, log: Log) -> Imported:
-    log.refuse_flags("rating", "emergency_rating", "reserves")
     request = ClearRequest()
     request.case.name, request.case.base_mva = str(net.name or ""), net.sn_mva
     bus_ids = _add_grid(net, request, log)

@@ -33,16 +33,17 @@ def from_pypsa(network: Any, options: ImportOptions | None = None) -> Imported:
     Names become ids and snapshots periods, of which `periods` and `start_time` can select some.
     `mark_vers` takes carriers, such as `wind`.
     """
-    return convert_pypsa(network, Log(options or ImportOptions()))
+    return convert_pypsa(network, Log(options or ImportOptions()), may_change=False)
 
 
-def convert_pypsa(network: Any, log: Log) -> Imported:
-    log.refuse_flags("rating", "emergency_rating", "reserves")
+def convert_pypsa(network: Any, log: Log, *, may_change: bool = True) -> Imported:
     if network.has_scenarios or network.has_investment_periods:
         log.refuse("network", "has scenarios or investment periods; select one")
     _check_components(network, log)
-    # This copies the network without its solver, which cannot be copied.
-    network = network.slice_network(snapshots=_selected(network.snapshots, log))
+    selected = _selected(network.snapshots, log)
+    if selected != slice(None) or log.faults or not may_change:
+        # This slow copy lacks the solver, which cannot be copied, and the items at unknown buses.
+        network = network.slice_network(snapshots=selected)
     network.calculate_dependent_values()
     request = ClearRequest()
     case = request.case
@@ -97,6 +98,7 @@ def _selected(snapshots: Any, log: Log) -> slice:
         return slice(None)
     if hasattr(snapshots, "tz") and (start_time := start_of(log)) is not None:
         zone, _ = assumed_zone(log.options.time_zone)
+        log.use("time_zone")
         first = snapshots.get_indexer([start_time.astimezone(zone).replace(tzinfo=None)])[0]
         if not 0 <= first <= len(snapshots) - periods:
             span = f"they run from {snapshots[0]} to {snapshots[-1]}"
@@ -130,6 +132,7 @@ def _set_start(snapshots: Any, case: Case, log: Log) -> None:
         log.note("Left out the snapshots' times, whose steps differ from their weighting.")
         return
     first, (zone, words) = snapshots[0].to_pydatetime(), assumed_zone(log.options.time_zone)
+    log.use("time_zone")
     log.note(f"The snapshots' times are {words}.")
     if (start_time := start_of(log)) is None:
         try:

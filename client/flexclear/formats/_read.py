@@ -40,13 +40,18 @@ def read_request(path: str | PathLike[str], options: ImportOptions | None = None
     Those are of MATPOWER, PSS/E, PowerWorld, PowerModels, Egret, PyPSA, pandapower and RTS-GMLC.
     Only the reading is checked here. Whether the market makes sense is for the server to say.
     """
-    path, log = Path(path), Log(options or ImportOptions())
+    return read_path(Path(path), Log(options or ImportOptions()))
+
+
+def read_path(path: Path, log: Log) -> Imported:
     return _read_folder(path, log) if path.is_dir() else _read_file(path, log)
 
 
 def _read_folder(path: Path, log: Log) -> Imported:
     if source_folder(path):
-        return RtsGmlc(path, log.options).request(log.options)
+        data = RtsGmlc(path, log.options)
+        data._log.used |= log.used
+        return data.request(log.options)
     with file_faults(path, "read"):
         is_pypsa = pypsa_tables.is_pypsa_folder(path, log)
         other.refuse_folder(path, log)
@@ -92,7 +97,6 @@ def _read_text(text: str, suffix: str, name: str, log: Log) -> Imported:
         return adjust(from_matpower(read_m(text, name, log), log), log, report_gaps=True)
     if suffix == ".raw" or is_raw(text):
         saved.require("powerio", "psse", "a PSS/E .raw file", name, log)
-        log.refuse_flags("reserves")
         return adjust(from_raw(text, name, log), log, report_gaps=True)
     if suffix != ".aux":
         log.refuse(name, "is not JSON, a MATPOWER case, a PSS/E .raw file or an .xlsx workbook")
@@ -116,11 +120,9 @@ def _read_json(text: str, name: str, log: Log) -> Imported:
 
 def _by_powerio(text: str, powerio_format: str, title: str, name: str, log: Log) -> Imported:
     saved.require("powerio", "psse", title, name, log)
-    log.refuse_flags("reserves")
     return adjust(from_other_format(text, powerio_format, title, name, log), log, report_gaps=True)
 
 
 def _own(request: ClearRequest, log: Log) -> Imported:
     """A source that states the request itself, and leaves nothing out but by choice."""
-    log.refuse_flags("rating", "emergency_rating", "reserves")
     return adjust(request, log, report_gaps=False)

@@ -125,7 +125,8 @@ class RtsGmlc:
         zone named after the area, whose band held 95% of the past errors.
         """
         log = Log(options, list(self._log.notes), [], dict(self._log.places), self._log.fuels)
-        log.refuse_flags("rating", "emergency_rating")
+        # A rolling study gives every interval the same options, of which one may need fewer.
+        log.used = self._log.used
         request = ClearRequest()
         request.CopyFrom(self._system.request)
         case = request.case
@@ -182,6 +183,7 @@ class RtsGmlc:
         if not log.options.reserves:
             log.note("Left out reserve needs; --reserves takes the spinning reserves.")
             return
+        log.use("reserves")
         products, notes = self._reserves
         log.notes += notes
         for product, need in products:

@@ -50,7 +50,8 @@ def read_reserves(
     needs = pointers.read(HOUR_MINUTES, wanted, log, required=True)
     log.check()
     if not products:
-        log.refuse("--reserves", "has no effect: reserves.csv lists no spinning reserve")
+        cause = "has no effect: reserves.csv lists no spinning reserve; leave it out"
+        log.refuse("--reserves", cause)
     text = "Reserve products have no offers and no shortage price, and wind does not serve them"
     log.note_each(text, [product.id for product in products])
     log.note_each("Left out reserves other than spinning reserve", others)

@@ -45,6 +45,8 @@ class Table:
         self._columns: dict[str, int] = {}
         self._lines: list[Line] = []
         self.complete = False
+        if sheet.delimiter:
+            log.use("decimal")
         known = {key(name): name for name in (*required, *optional)}
         top = sheet.lines[:HEADER_ROWS]
         matches = [len(known.keys() & set(map(key, cells))) for _, cells in top]
@@ -175,6 +177,7 @@ class Table:
 
     def _decimal_mark(self, found: str) -> str | None:
         if self.log.options.decimal:
+            self.log.use("decimal")
             return "." if self.log.options.decimal == "point" else ","
         marks = self._marks or {
             mark

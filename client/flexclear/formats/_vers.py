@@ -43,6 +43,8 @@ def fill_bounds(case: Case, plants: Plants, log: Log) -> None:
             if not bound:
                 bound[:] = np.minimum(factor * forecast_mw, cap_mw).tolist()
                 banded[ver.id] = True
+    if banded:
+        log.use("ver_band")
     text = f"Bounds lie {_band(log):.0%} from the forecast (see --ver-band) for VERs"
     log.note_each(text, list(banded))
 
@@ -57,7 +59,8 @@ def fill_bids(request: ClearRequest, plants: Plants, log: Log) -> None:
         log.note_each("No flexibility bid (see --ver-bid) for VERs", changed)
         return
     if not silent:
-        log.fault("--ver-bid", "has no effect: there is no VER without a bid")
+        cause = "has no effect: there is no VER without a bid; add VERs, or leave it out"
+        log.fault("--ver-bid", cause)
     for ver_id in silent:
         request.bids.flexibility_bids.add(ver_id=ver_id).up.linear = price
     log.note_each(f"An upward bid of {price:g} $/MW for VERs", silent)
@@ -114,6 +117,7 @@ def _remove_generators(request: ClearRequest, ids: set[str], log: Log) -> None:
 
 
 def _add_as_ver(unit: Generator, case: Case, log: Log) -> None:
+    log.use("ver_band")
     if unit.max_mw_by_period:
         forecast_mw = np.array(unit.max_mw_by_period)
         upper_mw = np.minimum(forecast_mw * (1 + _band(log)), np.maximum(forecast_mw, unit.max_mw))

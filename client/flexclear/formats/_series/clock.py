@@ -104,6 +104,7 @@ def _zone(table: Table, column: Column, moments: list[datetime]) -> tzinfo:
             table.log.refuse(f"{table.place}, column {column.title}", str(error))
     zone, words = assumed_zone(table.log.options.time_zone)
     if any(moment.tzinfo is None for moment in moments):
+        table.log.use("time_zone")
         table.log.note(f"{table.place}: times without a zone are {words}.")
     return zone
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flexclear.formats._cells import to_time
-from flexclear.formats._imported import quoted
+from flexclear.formats._imported import Log, quoted
 from flexclear.formats._table import Table
 
 _EXCEL_EPOCH = datetime(1899, 12, 30)
@@ -73,9 +73,22 @@ def read_moments(table: Table, title: str) -> list[datetime]:
     return _each(table, title, lambda cell: serials.get(cell) or _plausible(cell, day_first))
 
 
+def lone_moment(cell: object, log: Log) -> datetime:
+    """A time outside any column, where only the user can settle the order of day and month."""
+    try:
+        return to_time(cell)
+    except ValueError:
+        if not (log.options.date_order and _SLASHED.fullmatch(str(cell))):
+            raise
+    log.use("date_order")
+    return _plausible(cell, log.options.date_order == "dmy")
+
+
 def _is_day_first(table: Table, title: str) -> bool:
     """One date that can be read in only one way settles the order for the whole column."""
     if table.log.options.date_order:
+        if any(_SLASHED.fullmatch(str(row.cell(title))) for row in table):
+            table.log.use("date_order")
         return table.log.options.date_order == "dmy"
     open_row = None
     for row in table:

@@ -110,6 +110,7 @@ class _History:
         self._log, self._confidence = log, log.options.confidence or DEFAULT_CONFIDENCE
         past = read_past(source, case, log)
         self._place, self._times, self._past = past.place, past.times, past.mw
+        log.used |= past.used
         for note in past.notes:
             log.note(note)
         self._fitted = math.ceil(_FITTED_SHARE * len(past.times))

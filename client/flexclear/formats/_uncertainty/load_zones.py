@@ -19,6 +19,8 @@ def add_zones(request: ClearRequest, log: Log) -> None:
     remove_items(case.load_zones, "case.load_zones", lambda _: True, log)
     if by == "none":
         return
+    if by is None:
+        log.use("load_band")
     areas = {bus.id: bus.area for bus in case.buses}
     if by == "area" and not any(areas.values()):
         log.refuse("--load-zones", "no bus has an area; give --load-zones system")
@@ -37,7 +39,8 @@ def add_zones(request: ClearRequest, log: Log) -> None:
         if stacked_mw(members, "demand_mw", _FLAG, log).sum(axis=0).min() > 0:
             case.load_zones.add(id=name, load_ids=[load.id for load in members])
     if not case.load_zones:
-        log.refuse(_FLAG, "has no effect: the case has no demand that is fixed and above 0")
+        cause = "has no effect: the case has no demand that is fixed and above 0; leave it out"
+        log.refuse("--load-zones" if by else _FLAG, cause)
     sizes = [f"{zone.id} ({len(zone.load_ids)})" for zone in case.load_zones]
     log.note_each(f"Grouped the loads{' by area' * by_area} into zones", sizes)
     zoned = {load_id for zone in case.load_zones for load_id in zone.load_ids}
@@ -68,6 +71,7 @@ def set_bands(case: Case, known_ids: set[str], log: Log) -> None:
         return
     demand_mw = zone_demand_mw(case, log)
     for zone in zones:
+        log.use("load_band")
         zone.down_mw[:] = zone.up_mw[:] = (share * demand_mw[zone.id]).tolist()
     text = f"Units follow demand within {100 * share:g}% of its forecast in zones"
     log.note_each(text, [zone.id for zone in zones])

@@ -27,6 +27,8 @@ class Past:
     # Each subject's forecasts, then its actuals, at those times. NaN where there is none.
     mw: dict[Subject, Floats]
     notes: list[str]
+    # The options that took effect in reading it.
+    used: set[tuple[str, object]]
 
 
 _kept: dict[object, Past] = {}
@@ -57,7 +59,7 @@ def _read(source: TableSource, case: Case, log: Log) -> Past:
         measured.series.refuse_header("has no column of times or periods")
     mw = {subject: _series_mw(measured, subject, times) for subject in measured.items}
     log.check()
-    return Past(measured.series.place, times, clock.zone is not None, mw, log.notes)
+    return Past(measured.series.place, times, clock.zone is not None, mw, log.notes, log.used)
 
 
 def _series_mw(measured: Measured, subject: Subject, all_times: Ticks) -> Floats:

@@ -50,7 +50,7 @@ def add_portfolios(case: Case, log: Log) -> None:
 
     by = log.options.portfolios
     if not case.vers:
-        log.refuse(_FLAG, "has no effect: the case has no VER")
+        log.refuse(_FLAG, "has no effect: the case has no VER; add some, or leave it out")
     network, buses = Network(case, _FLAG, log), [ver.bus for ver in case.vers]
     if isinstance(by, Mapping):
         names, how = _named_groups(case, by, log), "as given"
@@ -155,6 +155,7 @@ def bound_by_correlation(case: Case, portfolios: Iterable[Portfolio], log: Log) 
     portfolios = list(portfolios)
     members = members_of(case, log) if portfolios else {}
     for portfolio in portfolios:
+        log.use("correlation")
         lower_mw, forecast_mw, upper_mw = bands_mw(members[portfolio.id], _FLAG, log)
         for name, sign, own_mw in (("lower_mw", -1, lower_mw), ("upper_mw", 1, upper_mw)):
             apart_mw = abs(own_mw - forecast_mw)
