@@ -240,6 +240,8 @@ def test_random_networks_cost_what_pypsa_finds(seed):
 
 def test_saved_networks_load_and_snapshots_can_be_selected(network, tmp_path):
     network.buses[["x", "y", "country"]] = 7.5, 51, "DE"
+    network.add("GlobalConstraint", "co2", constant=1)
+    network.add("Link", "unbuilt", bus0="a", bus1="", bus2="c", efficiency2=0.3, active=False)
     network.export_to_netcdf(tmp_path / "n.nc")
     network.export_to_csv_folder(tmp_path / "n")
     network.export_to_excel(tmp_path / "n.xlsx")

@@ -79,10 +79,12 @@ def _check_components(network: Any, log: Log) -> None:
         elif name not in (*_READ, *_DESCRIPTIONS):
             log.note_each(f"Left out {name}", table.index)
         elif name in _READ:
-            for _, buses in table.filter(["bus", "bus0", "bus1"]).items():
+            for column, buses in table.filter(["bus", "bus0", "bus1"]).items():
                 for item_id, bus in buses[~buses.isin(network.buses.index)].items():
                     place = place_of(f"network.{name}, {item_id}", log)
-                    log.fault(place, f"is at the unknown bus {bus!r}")
+                    log.fault(
+                        place, f"is at the unknown bus {bus!r}" if bus else f"has no {column}"
+                    )
     for name in ("lines", "transformers"):
         types = network.components[name].static.type
         known = network.components[f"{name[:-1]}_types"].static.index

@@ -155,7 +155,9 @@ class _Reader:
         import pandas as pd
 
         log, defaults = self.log, component.defaults
-        ends = [end for end in ("bus", "bus0", "bus1") if end in defaults.index]
+        ends = [
+            end for end in ("bus", "bus0", "bus1") if "required" in defaults.status.get(end, "")
+        ]
         table, titles = self._table(component, sheet, ends)
         rows = self._rows_by_name(table, component.list_name, ends)
         inputs, own = {}, {}
@@ -209,7 +211,7 @@ class _Reader:
 
     def _bus(self, row: Row, column: str) -> str:
         """A spreadsheet or pandas may have written the bus 1 as 1.0."""
-        bus, buses = row.read(column, name_of, required=True) or "", self.network.buses.index
+        bus, buses = name_of(str(row.cell(column))), self.network.buses.index
         return to_id(bus) if bus not in buses and to_id(bus) in buses else bus
 
     def _column(self, table: Table, rows: dict[str, Row], title: str, attribute: Any) -> list[Any]:
