@@ -105,7 +105,7 @@ def test_any_rating_can_be_the_limit(case):
     ],
 )
 def test_spellings_that_pss_e_allows(case, respell):
-    text = raw(transformer=three_windings(1))
+    text = raw(transformer=three_windings(1), dc=["'D' 1 10 20 100", "1 2", "3 2"])
     expected = read(case(text)).request
     assert read(case(respell(text))).request == expected
 

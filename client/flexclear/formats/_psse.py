@@ -85,7 +85,8 @@ class _Reader:
             value = float(record[name])
         except ValueError:
             value = math.nan
-        if not math.isfinite(value):
+        # A larger number would overflow when squared.
+        if not abs(value) < 1e100:
             is_first = record is self.sections["BUS"][0] and name == "I"
             advice = "; only two lines of titles follow the header" * is_first
             self._fault(record, name, f'"{record[name]}" is not a finite number{advice}')

@@ -178,7 +178,9 @@ def _record(raw: RawFile, section: str, number: int, line: str, rest: Lines, log
         if _QUIT.fullmatch(line) or (_END.fullmatch(line) and "END" in line.upper()):
             cause = f"this {section} record is cut off: it needs {len(layout.names)} lines"
             log.refuse(f"{raw.name}, line {numbers[0]}", cause)
-        if _holds_data(line) or _stands_for_defaults(raw, rest, len(layout.names) - len(rows)):
+        is_winding = section == "TRANSFORMER" and len(rows) > 1
+        needed = len(layout.names) - len(rows)
+        if _holds_data(line) or (is_winding and _stands_for_defaults(raw, rest, needed)):
             numbers.append(number)
             rows.append(_fields(raw, number, line, log))
     if section == "BRANCH" and raw.revision >= 34:
@@ -199,11 +201,10 @@ def _fields(raw: RawFile, number: int, line: str, log: Log) -> list[str]:
 
 
 def _stands_for_defaults(raw: RawFile, rest: Lines, needed: int) -> bool:
-    """A blank line within a record is a line of defaults, unless enough others follow it."""
+    """A blank line is a winding of all defaults, if the transformer lacks a line without it."""
     for line in islice((line for _, line in rest if _holds_data(line)), needed):
         first, second, *_ = (*(split_fields(line) or []), "", "")
-        joins_buses = first != second and {first, second} <= raw.bus_numbers
-        if joins_buses or first.startswith(("'", '"')) or _END.fullmatch(line):
+        if (first != second and {first, second} <= raw.bus_numbers) or _END.fullmatch(line):
             return True
     return False
 

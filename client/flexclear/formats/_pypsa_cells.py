@@ -60,23 +60,26 @@ def retitled(
     sheet: Sheet,
     header: int,
     titles: list[str],
-    required: Collection[str],
+    first: str,
     labels: Collection[str],
     log: Log,
     *,
     refuse_totals: bool = True,
 ) -> Table:
-    """The table under these titles, which replace those in the line `header`."""
+    """The table under these titles, which replace those in the line `header`.
+
+    The column `first` is required, and tells a row of units or totals from the others.
+    """
     lines = list(sheet.lines)
     lines[header] = (lines[header][0], titles)
     table = Table(
         Sheet(sheet.place, lines, sheet.delimiter),
         log,
-        required,
+        [first],
         list(filter(None, titles)),
         labels=set(labels),
         closed=False,
         refuse_totals=refuse_totals,
     )
-    table.refuse_units(next(iter(required)))
+    table.refuse_units(first)
     return table

@@ -117,7 +117,7 @@ class Snapshots:
 
     def _table(self, sheet: Sheet, start: int, titles: list[str], label: str | None) -> Table:
         first, labels = label or titles[0], [label or "", INDEX]
-        table = retitled(sheet, start, titles, [first], labels, self._log)
+        table = retitled(sheet, start, titles, first, labels, self._log)
         table.siblings = self._tables
         self._tables.append(table)
         self._log.check()

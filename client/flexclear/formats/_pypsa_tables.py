@@ -158,7 +158,7 @@ class _Reader:
         ends = [
             end for end in ("bus", "bus0", "bus1") if "required" in defaults.status.get(end, "")
         ]
-        table, titles = self._table(component, sheet, ends)
+        table, titles = self._table(component, sheet)
         rows = self._rows_by_name(table, component.list_name, ends)
         inputs, own = {}, {}
         for title in titles:
@@ -173,7 +173,7 @@ class _Reader:
             for title, cells in own.items():
                 component.static[title] = pd.Series(cells, list(rows))
 
-    def _table(self, component: Any, sheet: Sheet, ends: list[str]) -> tuple[Table, list[str]]:
+    def _table(self, component: Any, sheet: Sheet) -> tuple[Table, list[str]]:
         """The table under PyPSA's own titles, and those of them that hold attributes."""
         defaults = component.defaults
         known = {key(name): name for name in defaults.index}
@@ -189,9 +189,7 @@ class _Reader:
         titles[0] = titles[0] or INDEX
         titles = titles if any(counts) else []
         labels = [t for t in titles if t not in defaults.index or defaults.type[t] == "string"]
-        table = retitled(
-            sheet, start, titles, ["name", *ends], labels, self.log, refuse_totals=False
-        )
+        table = retitled(sheet, start, titles, "name", labels, self.log, refuse_totals=False)
         table.siblings = self.tables
         self.tables.append(table)
         if table.complete and not len(table):
