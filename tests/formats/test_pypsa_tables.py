@@ -71,13 +71,15 @@ def test_the_same_network_is_read(folder, tables):
 def test_what_is_assumed_is_noted(folder):
     tables = {
         "generators.csv": "name,bus,p_nom,owner\nsun,1,,me",
-        "loads-p_set.csv": "snapshot,042,gone\n2013-01-02,2,9\n2013-01-01,1,9\n2012-12-31,0,9",
+        "loads-p_set.csv": ",042,idle,gone\n2013-01-02,2,0,9\n2013-01-01,1,0,9\n2012-12-31,0,0,9",
+        "loads.csv": "name,bus\n042,1\nidle,1",
         "sources.csv": "made up",
     }
     imported = read(folder(tables))
     assert imported.request.case.loads[0].demand_mw == [0, 1, 2]
     for words in ("p_nom is blank", "generators: owner", "taken in order", "gone", "sources.csv"):
         assert has_note(imported, words)
+    assert has_note(imported, "no demand", "idle")
 
 
 @pytest.mark.parametrize(
@@ -85,8 +87,9 @@ def test_what_is_assumed_is_noted(folder):
     [
         (
             {
+                "buses.csv": "name\n1\nSum",
                 "generators.csv": "name,bus,p_nom (kW),active,min_up_time\n,,kW,,\n"
-                "sun,1,#REF!,maybe,1.5\nsun,1,1,1,1\nTotal,,9,,"
+                "sun,1,#REF!,maybe,1.5\nsun,1,1,1,1\nTotal,,9,,",
             },
             [
                 "generators.csv, column p_nom (kW): is in kW",
@@ -96,6 +99,7 @@ def test_what_is_assumed_is_noted(folder):
                 "generators.csv, row 3, column p_nom: must be a finite number, not '#REF!'",
                 "generators.csv, row 3, column active: must be true or false, not 'maybe'",
                 "generators.csv, row 3, column min_up_time: must be a whole number",
+                "buses.csv, row 3, Sum: looks like no bus",
             ],
         ),
         (

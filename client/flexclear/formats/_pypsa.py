@@ -55,6 +55,8 @@ def convert_pypsa(network: Any, log: Log, *, may_change: bool = True) -> Importe
         log.places[f"case.loads[{len(case.loads)}]"] = item.place
         demand_mw = -item.value("sign") * item.series("p_set")
         case.loads.add(id=item.id, bus=item.value("bus"), demand_mw=demand_mw)
+        if not demand_mw.any():
+            log.mention("No p_set, so no demand, for loads", item.id)
     _add_lines(network, case, log)
     for item in active(network, "links", log):
         _add_link(item, case)

@@ -103,6 +103,7 @@ def _load(sources: Mapping[str, tuple[str, Opener]], title: str, place: str, log
         for component in sorted(components, key=lambda each: each.list_name != "buses"):
             if opener := openers.get(component.list_name):
                 reader.add(component, opener([*component.defaults.index, component.name]))
+        reader.check_last_bus()
         log.check()
         for component in components:
             for attribute in component.defaults.index:
@@ -145,11 +146,19 @@ class _Reader:
     def __init__(self, network: Any, log: Log) -> None:
         self.network, self.log = network, log
         self.tables: list[Table] = []
+        self._buses_in_use: set[str] = set()
 
     def read_name(self, sheet: Sheet) -> None:
         table = Table(sheet, Log(self.log.options), ["name"], closed=False, refuse_totals=False)
-        if len(table) and (name := str(table.row(0).cell("name"))):
-            self.network.name = name
+        names = (name_of(str(row.cell("name"))) for row in table)
+        self.network.name = next(filter(None, names), self.network.name)
+
+    def check_last_bus(self) -> None:
+        """A line below the table passes for a bus, since a bus needs nothing but a name."""
+        for bus in self.network.buses.index[-1:]:
+            if bus not in self._buses_in_use and (heads_totals(bus) or not key(bus)):
+                place = self.log.places[f"network.buses, {bus}"]
+                self.log.fault(place, "looks like no bus, and has nothing at it; delete the row")
 
     def add(self, component: Any, sheet: Sheet) -> None:
         import pandas as pd
@@ -164,6 +173,7 @@ class _Reader:
         for title in titles:
             if title in ends:
                 inputs[title] = [self._bus(row, title) for row in rows.values()]
+                self._buses_in_use.update(inputs[title])
             elif title not in defaults.index:
                 own[title] = [str(row.cell(title)) for row in rows.values()]
             elif defaults.status[title].startswith("Input"):
