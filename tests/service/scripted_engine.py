@@ -25,7 +25,7 @@ def clear(request, *, time_limit_seconds, on_progress, cancelled, memory_limit_b
         raise ZeroDivisionError(script["raise"])
     ballast = b"x" * (script.get("use_mib", 0) * 2**20)
     while "until" in script and not Path(script["until"]).exists():
-        time.sleep(0.01)
+        time.sleep(0 if script.get("busy") else 0.01)
         if not script.get("deaf"):
             if cancelled():
                 raise InterruptedError

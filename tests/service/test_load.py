@@ -80,9 +80,21 @@ def test_an_engine_that_overruns_is_killed_and_the_call_still_answered(small, ma
     pending = Pending(small.client, request)
     worker = pending.worker()
     assert pending.result().status == STATUS_TIMED_OUT
-    eventually(lambda: is_gone(worker))
     assert small.client.get_policy(market).clearing_id == good.id
     assert small.client.clear(scripted()).status == STATUS_OPTIMAL
+    eventually(lambda: is_gone(worker))
+
+
+def test_a_cancelled_worker_is_killed_if_it_works_on_and_spared_if_it_cannot_run(small, gate):
+    with flexclear.Client(small.address) as leaver:
+        worker = Pending(leaver, scripted(until=gate, deaf=True, busy=True)).worker()
+    eventually(lambda: is_gone(worker))
+    with flexclear.Client(small.address) as leaver:
+        worker = Pending(leaver, scripted(until=gate)).worker()
+        worker.suspend()
+    eventually(lambda: small.metric("flexclear_running_solves") == 0)
+    assert not is_gone(worker)
+    worker.resume()
 
 
 @pytest.mark.parametrize("deaf", [False, True])

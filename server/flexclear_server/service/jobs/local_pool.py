@@ -21,7 +21,8 @@ from flexclear_server.service.jobs.job import (
     WorkerLostError,
 )
 
-# The engine cannot stop inside some library calls; past this, its process is killed instead.
+# The engine cannot stop inside some library calls. Once it has had this much processor time, or
+# this much time at all if another job needs a worker, its process is killed instead.
 _CANCEL_GRACE_SECONDS = 0.6
 _GUARD_SECONDS = 0.1
 _RESTART_PAUSE_SECONDS = 2
@@ -42,6 +43,7 @@ class _Worker:
         self._killed = False
         self._why_killed: Exception | None = None
         self._messages = 0
+        self._stopping: asyncio.Future[None] | None = None
 
     @classmethod
     async def spawn(cls, engine: str) -> "_Worker":
@@ -61,6 +63,11 @@ class _Worker:
     @property
     def alive(self) -> bool:
         return self.process.returncode is None and not self._killed
+
+    @property
+    def is_stopping(self) -> bool:
+        """Whether it has yet to end a job that was cancelled."""
+        return self._stopping is not None and not self._stopping.done()
 
     def kill(self) -> None:
         self._killed = True
@@ -112,11 +119,20 @@ class _Worker:
 
     async def _stop(self, outcome: asyncio.Future[Record | Exception]) -> None:
         self._send(None)
-        try:
-            await asyncio.wait([outcome], timeout=_CANCEL_GRACE_SECONDS)
-        finally:
-            if not outcome.done():
-                self.kill()
+        self._stopping = asyncio.ensure_future(self._kill_unless_stopped(outcome))
+        await asyncio.wait([self._stopping], timeout=_CANCEL_GRACE_SECONDS)
+
+    async def _kill_unless_stopped(self, outcome: asyncio.Future[Record | Exception]) -> None:
+        """A worker that was only kept from running is spared, since a new one starts cold."""
+        with suppress(psutil.NoSuchProcess):
+            process = psutil.Process(self.process.pid)
+            most_seconds = sum(process.cpu_times()[:2]) + _CANCEL_GRACE_SECONDS
+            for _ in range(round(SILENCE_SECONDS / _GUARD_SECONDS)):
+                await asyncio.wait([outcome], timeout=_GUARD_SECONDS)
+                if outcome.done() or sum(process.cpu_times()[:2]) > most_seconds:
+                    break
+        if not outcome.done():
+            self.kill()
 
     async def _guard(self, limit_bytes: int | None) -> None:
         """Kills the process if it holds too much memory, or hangs."""
@@ -167,7 +183,10 @@ class LocalPool:
         await asyncio.gather(*self._keepers, return_exceptions=True)
 
     async def run(self, job: Job, on_progress: OnProgress) -> Record:
-        while not (idle := [each for each in self._ready if each.alive and not each.busy]):
+        while not (idle := self._idle()):
+            for each in self._ready:
+                if each.is_stopping and not each.busy:
+                    each.kill()
             await self._next_change()
         worker = max(idle, key=lambda each: (job.market_id in each.markets, -len(each.markets)))
         if job.market_id:
@@ -181,6 +200,9 @@ class LocalPool:
         finally:
             worker.busy = False
             self._changed.set()
+
+    def _idle(self) -> list[_Worker]:
+        return [each for each in self._ready if each.alive and not (each.busy or each.is_stopping)]
 
     async def _next_change(self) -> None:
         self._changed.clear()
