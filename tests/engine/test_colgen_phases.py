@@ -358,3 +358,11 @@ def test_at_every_gap_the_money_balances_and_only_true_prices_are_final(
         for found, right, is_final in zip(clearing.periods, best.periods, finals, strict=False):
             errors = [abs(a.lmp - b.lmp) for a, b in zip(found.buses, right.buses, strict=True)]
             assert not is_final or max(errors) < 0.05
+        # The bound holds for a step of one MW at the bus whose price is furthest off.
+        pairs = zip(clearing.periods[0].buses, best.periods[0].buses, strict=True)
+        bus, right = max(pairs, key=lambda pair: abs(pair[0].lmp - pair[1].lmp))
+        step_mw, moved = np.sign(bus.lmp - right.lmp), with_options(request, method="METHOD_FULL")
+        demand_mw = [step_mw] + [0] * (len(best.periods) - 1)
+        moved.case.loads.add(id="probe", bus=bus.id, demand_mw=demand_mw)
+        cost = (clear(moved).objective - best.objective) * 60 / request.case.interval_minutes
+        assert step_mw * bus.lmp - cost <= clearing.price_error_bound + 1e-3

@@ -133,3 +133,14 @@ def test_a_mip_may_use_more_than_two_thirds_of_the_limit(monkeypatch):
     monkeypatch.setattr(highs, "_run", recording)
     clear(day(), time_limit_seconds=3000)
     assert 2000 < next(filter(None, limits_seconds)) < 3000
+
+
+def test_a_solve_with_no_answer_pauses_for_one_and_then_goes_on(clock, monkeypatch):
+    request, events = random_market(3, periods=2, quadratic=True, outages=1), []
+    best = clear(request)
+    solved_seconds = 100 * best.statistics.rounds
+    monkeypatch.setattr(budget, "_FIRST_ANSWER_SHARE", 0.1)
+    limited = clear(request, time_limit_seconds=8 * solved_seconds, on_progress=events.append)
+    first = next(event for event in events if event.secure)
+    assert first.cost > best.objective + 0.01
+    assert (limited.status, limited.objective) == (best.status, pytest.approx(best.objective))

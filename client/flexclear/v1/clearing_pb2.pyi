@@ -97,6 +97,7 @@ class Clearing(_message.Message):
     FIRST_PERIOD_FIELD_NUMBER: _builtins.int
     TAKEOVER_FIELD_NUMBER: _builtins.int
     SECURE_FIELD_NUMBER: _builtins.int
+    PRICE_ERROR_BOUND_FIELD_NUMBER: _builtins.int
     id: _builtins.str
     """Given by the server."""
     status: Global___Status.ValueType
@@ -119,9 +120,9 @@ class Clearing(_message.Message):
     message: _builtins.str
     """The status in words, with its cause where the clearing is not optimal."""
     prices_final: _builtins.bool
-    """Whether the prices are those of the optimum: proven to a cent, or by a gap of 1e-9. It can be
-    false in STATUS_OPTIMAL, since `relative_gap` bounds the total cost and no single price. False
-    if the solve stopped early, and for a given dispatch, which has no prices.
+    """Whether the prices are those of the optimum: `price_error_bound` is at most a cent, or the gap
+    at most 1e-9. So it can be false in STATUS_OPTIMAL. It is false if the solve stopped early, and
+    for a given dispatch, which has no prices.
     """
     ties_broken: _builtins.bool
     """Whether equally cheap results were told apart by the market's rules. Under a time limit,
@@ -130,6 +131,10 @@ class Clearing(_message.Message):
     secure: _builtins.bool
     """Whether the policy of every period is secure. Unset without periods, and in what a release
     before 0.3.0 cleared.
+    """
+    price_error_bound: _builtins.float
+    """$/MWh: the most by which a price can lie outside the span from what one MW less saves to what
+    one MW more costs. Unset if the solve stopped early, and for a given dispatch.
     """
     @_builtins.property
     def periods(self) -> _containers.RepeatedCompositeFieldContainer[Global___Period]: ...
@@ -193,13 +198,19 @@ class Clearing(_message.Message):
         first_period: Global___FirstPeriod | None = ...,
         takeover: _takeover_pb2.Takeover | None = ...,
         secure: _builtins.bool | None = ...,
+        price_error_bound: _builtins.float | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_secure", b"_secure", "commitment", b"commitment", "create_time", b"create_time", "first_period", b"first_period", "secure", b"secure", "settlement", b"settlement", "statistics", b"statistics", "takeover", b"takeover"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_price_error_bound", b"_price_error_bound", "_secure", b"_secure", "commitment", b"commitment", "create_time", b"create_time", "first_period", b"first_period", "price_error_bound", b"price_error_bound", "secure", b"secure", "settlement", b"settlement", "statistics", b"statistics", "takeover", b"takeover"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_secure", b"_secure", "commitment", b"commitment", "conflicts", b"conflicts", "create_time", b"create_time", "first_period", b"first_period", "id", b"id", "market_id", b"market_id", "message", b"message", "objective", b"objective", "periods", b"periods", "prices_final", b"prices_final", "relative_gap", b"relative_gap", "request_id", b"request_id", "secure", b"secure", "settlement", b"settlement", "skipped_outage_line_ids", b"skipped_outage_line_ids", "solve_seconds", b"solve_seconds", "statistics", b"statistics", "status", b"status", "takeover", b"takeover", "ties_broken", b"ties_broken", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_price_error_bound", b"_price_error_bound", "_secure", b"_secure", "commitment", b"commitment", "conflicts", b"conflicts", "create_time", b"create_time", "first_period", b"first_period", "id", b"id", "market_id", b"market_id", "message", b"message", "objective", b"objective", "periods", b"periods", "price_error_bound", b"price_error_bound", "prices_final", b"prices_final", "relative_gap", b"relative_gap", "request_id", b"request_id", "secure", b"secure", "settlement", b"settlement", "skipped_outage_line_ids", b"skipped_outage_line_ids", "solve_seconds", b"solve_seconds", "statistics", b"statistics", "status", b"status", "takeover", b"takeover", "ties_broken", b"ties_broken", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__price_error_bound: _TypeAlias = _typing.Literal["price_error_bound"]  # noqa: Y015
+    _WhichOneofArgType__price_error_bound: _TypeAlias = _typing.Literal["_price_error_bound", b"_price_error_bound"]  # noqa: Y015
     _WhichOneofReturnType__secure: _TypeAlias = _typing.Literal["secure"]  # noqa: Y015
     _WhichOneofArgType__secure: _TypeAlias = _typing.Literal["_secure", b"_secure"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__price_error_bound) -> _WhichOneofReturnType__price_error_bound | None: ...
+    @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__secure) -> _WhichOneofReturnType__secure | None: ...
 
 Global___Clearing: _TypeAlias = Clearing  # noqa: Y015

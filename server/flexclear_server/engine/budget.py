@@ -14,6 +14,8 @@ _REPORT_EVERY_SECONDS = 0.25
 # this share of a limit, and a solve prepares for its end only in this last share of the rest.
 # Together they leave more than two thirds undisturbed.
 MOST_FINISHING_SHARE, _LATE_SHARE = 0.2, 0.15
+# A solve that has no answer yet pauses for one as soon as that rule allows.
+_FIRST_ANSWER_SHARE = 2 / 3
 
 
 class CancelledError(Exception):
@@ -34,6 +36,7 @@ class Budget:
     ) -> None:
         self.limit_seconds, self.threads = limit_seconds, max(1, threads)
         self._late_seconds = (1 - _LATE_SHARE) * limit_seconds
+        self._first_answer_seconds = _FIRST_ANSWER_SHARE * limit_seconds
         self.rounds = 0
         self.stage_seconds: dict[str, float] = defaultdict(float)
         self._on_progress, self._cancelled = on_progress, cancelled
@@ -93,6 +96,10 @@ class Budget:
     def sparing(self, seconds: float = math.inf) -> AbstractContextManager[None]:
         """Run out of time early, so that `spare_seconds` are left for what follows."""
         return self._ending(self.limit_seconds - self.spare_seconds(seconds), self._late_seconds)
+
+    def until_an_answer_is_due(self) -> AbstractContextManager[None]:
+        """For work that has nothing to show yet, and can go on after a pause."""
+        return self._ending(min(self._first_answer_seconds, self._late_seconds), math.inf)
 
     def until(self, elapsed_seconds: float) -> AbstractContextManager[None]:
         """Take this as the limit, unless there is an earlier one."""

@@ -81,6 +81,8 @@ def _write_gaps(clearing: Clearing, outcome: Outcome) -> None:
     own_gap = relative_gap(solution.objective, solution.bound)
     clearing.relative_gap = max(own_gap, outcome.choice_gap)
     clearing.prices_final = bool(priced and priced.converged and priced.has_final_prices())
+    if priced and priced.converged:
+        clearing.price_error_bound = priced.price_error_bound()
     is_known = solution.first_period_gap is not None and not outcome.choice_gap
     first.SetInParent()
     first.relative_gap = (solution.first_period_gap or 0) if is_known else clearing.relative_gap

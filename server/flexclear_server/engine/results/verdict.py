@@ -16,10 +16,6 @@ from flexclear_server.intake.working_unit import WorkingUnit
 MOST_CONFLICTS = 1_000
 # Above this gain, a small error in a measurement moves units a long way.
 _CALM_GAIN = 10.0
-_PRICES_NOT_FINAL = (
-    "Prices are not final. The gap bounds the total cost, and a single price can still be far from "
-    "that of the optimum. A smaller `relative_gap`, down to 1e-9, settles them."
-)
 
 
 def write_verdict(clearing: Clearing, outcome: Outcome, ignored: list[Violation]) -> None:
@@ -39,8 +35,11 @@ def write_verdict(clearing: Clearing, outcome: Outcome, ignored: list[Violation]
         warning = f"Line limits were ignored, and do not hold: {listed(ignored)}"
         clearing.message += f" {warning}"
         clearing.warnings.append(warning)
-    if outcome.priced and outcome.priced.converged and not clearing.prices_final:
-        clearing.warnings.append(_PRICES_NOT_FINAL)
+    if clearing.HasField("price_error_bound") and not clearing.prices_final:
+        clearing.warnings.append(
+            f"Prices are not final: each is proven to within {clearing.price_error_bound:,.2f} "
+            "$/MWh. A smaller `relative_gap` narrows that."
+        )
     clearing.warnings.extend(_gain_warnings(clearing))
     if warning := tie_warning(outcome.solution):
         clearing.warnings.append(warning)

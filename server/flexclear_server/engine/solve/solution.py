@@ -71,12 +71,14 @@ class Solution:
     # Why equally cheap results were not all told apart by the market's rules. Empty if they were.
     tie_warning: str = ""
 
-    def has_final_prices(self, *, first_period: bool = False) -> bool:
+    def price_error_bound(self, *, first_period: bool = False) -> float:
         """Duals that prove a gap of ε $/h are ε-subgradients of the cost.
 
         So each price is within ε of lying between what a MW less saves and what a MW more costs.
-        The relative gap says far less: 1e-4 of a large market's cost leaves any price open.
         """
         whole, first = self.price_gaps or (self.objective - self.bound, np.inf)
-        gap = min(whole, first) if first_period else whole
-        return gap <= max(_CENT, _ROUNDING_GAP * abs(self.objective))
+        return max(0.0, min(whole, first) if first_period else whole)
+
+    def has_final_prices(self, *, first_period: bool = False) -> bool:
+        allowed = max(_CENT, _ROUNDING_GAP * abs(self.objective))
+        return self.price_error_bound(first_period=first_period) <= allowed

@@ -130,13 +130,19 @@ class _Solve:
                 return None
             allowance.pause_work = min(worth, tuning.simplex_leg_end(allowance.spent_work))
             allowance.most_work = tuning.ROUND_OVERRUN * worth
+            is_first = bounds.incumbent is None and not is_secured
             try:
-                with budget.sparing(bounds.expected_seconds):
+                with (
+                    budget.until_an_answer_is_due()
+                    if is_first
+                    else budget.sparing(bounds.expected_seconds)
+                ):
                     if simplex.solve(allowance):
                         return self._exact_solution(simplex.master)
             except OutOfTimeError:
-                bounds.primal_heuristic(simplex.surrogates_mw())
-                return None
+                if not is_first:
+                    bounds.primal_heuristic(simplex.surrogates_mw())
+                    return None
             if bounds.incumbent is None:
                 bounds.primal_heuristic(simplex.surrogates_mw())
                 is_secured = True
