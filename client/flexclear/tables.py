@@ -136,13 +136,19 @@ def _flat(keys: list[str], message: Any, items: Iterable[tuple[list[Any], Any]])
 
 
 def _summary(clearing: Clearing) -> Grid:
+    unset = {name for name in ("secure", "price_error_bound") if not clearing.HasField(name)}
     rows = [
-        [path.replace(".", "_"), _cell(field, attrgetter(path)(clearing))]
+        [
+            path.replace(".", "_"),
+            None if path in unset else _cell(field, attrgetter(path)(clearing)),
+        ]
         for path, field in _leaves(Clearing.DESCRIPTOR)
         if clearing.HasField("commitment") or not path.startswith("commitment.")
     ]
     stages = sorted(clearing.statistics.stage_seconds.items())
     rows += [[f"statistics_stage_seconds_{stage}", seconds] for stage, seconds in stages]
+    cancelled_ids = clearing.takeover.cancelled_clearing_ids
+    rows += [["takeover_cancelled_clearing_id", each] for each in cancelled_ids]
     return Grid(["field", "value"], rows)
 
 

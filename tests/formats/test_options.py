@@ -70,6 +70,7 @@ OPTIONS = {
     "encoding": ("cp1251", {"vers": "russian.csv"}, None),
     "decimal": ("comma", {"loads": "comma.csv"}, {}),
 }
+FILLING_GAPS = ("ramp_percent", "tie_reactance_pu", "ver_band", "load_band", "date_order")
 
 
 @pytest.fixture(autouse=True)
@@ -96,7 +97,11 @@ def test_an_option_takes_effect_or_is_refused(name):
     value, with_effect, without_effect = OPTIONS[name]
     request = read("open.m", **with_effect, **{name: value}).request
     assert request != outcome(read, "open.m", **with_effect)
-    if without_effect is not None:
+    if name in FILLING_GAPS:
+        imported = read("plain.m", **without_effect, **{name: value})
+        assert imported.request == read("plain.m", **without_effect).request
+        assert f"--{name.replace('_', '-')} has no effect" in " ".join(imported.notes)
+    elif without_effect is not None:
         (fault,) = outcome(read, "plain.m", **without_effect, **{name: value})
         assert fault.field == "--" + name.replace("_", "-")
         assert re.match(r"has no effect.*; \w|needs --", fault.description)
@@ -112,7 +117,7 @@ def test_an_option_on_its_own_changes_a_market_or_is_refused(name):
         (fault,) = error.faults
         assert fault.field in (name, "history.csv, row 1") and "--" not in fault.description
     else:
-        assert market.request != before
+        assert market.request != before or "has no effect" in " ".join(market.notes)
 
 
 @pytest.mark.parametrize("target", ["r.json", "r.xlsx", "tables"])
@@ -145,7 +150,7 @@ def test_a_history_that_was_read_before_still_needs_its_time_zone(tmp_path):
 def test_a_flag_may_be_meant_for_the_actuals_of_a_replay(tmp_path):
     written(tmp_path, "actuals.csv", "time,other\n01/02/2030,1")
     flags = "plain.m", "--vers", "plants.csv", "--date-order", "dmy"
-    assert "--date-order: has no effect" in run("validate", *flags).stderr
+    assert "--date-order has no effect" in run("validate", *flags).stderr
     assert "error: actuals.csv" in run("replay", *flags, "--actuals", "actuals.csv").stderr
 
 

@@ -55,6 +55,7 @@ class Log:
     ver_groups: dict[str, str] = field(default_factory=dict)
     # The options that took effect, with their values.
     used: set[tuple[str, object]] = field(default_factory=set)
+    has_read_a_table: bool = False
     _mentions: dict[str, list[object]] = field(default_factory=dict)
 
     def note(self, text: str) -> None:

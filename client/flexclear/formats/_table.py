@@ -45,6 +45,7 @@ class Table:
         self._columns: dict[str, int] = {}
         self._lines: list[Line] = []
         self.complete = False
+        log.has_read_a_table = True
         if sheet.delimiter:
             log.use("decimal")
         known = {key(name): name for name in (*required, *optional)}

@@ -10,6 +10,11 @@ from flexclear.v1.options_pb2 import Options
 # The options that say how tables are written.
 TABLE_OPTIONS = ("time_zone", "date_order", "encoding", "decimal")
 
+# These only stand in for what a network, or a table, does not say. A script may give them for every
+# file, so one that says it all gets a note instead of a refusal.
+_FOR_GAPS_IN_NETWORKS = ("ramp_percent", "tie_reactance_pu")
+_FOR_GAPS_IN_TABLES = ("ver_band", "load_band", "time_zone", "date_order", "decimal")
+
 _AT_READING = "give it when such a file is read"
 _DROP = "leave it out"
 # By option, why it found nothing to act on, and what to do. The code that acts calls `Log.use`.
@@ -36,7 +41,11 @@ _CAUSES = {
 def refuse_unused(log: Log) -> None:
     for name, cause in _CAUSES.items():
         value = getattr(log.options, name)
-        if value is not None and value is not False and (name, value) not in log.used:
+        if value is None or value is False or (name, value) in log.used:
+            continue
+        if name in _FOR_GAPS_IN_NETWORKS or (name in _FOR_GAPS_IN_TABLES and log.has_read_a_table):
+            log.note(f"{flag(name)} has no effect: {cause}.")
+        else:
             log.fault(flag(name), f"has no effect: {cause}")
     log.check()
 
