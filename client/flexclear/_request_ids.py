@@ -16,12 +16,15 @@ from flexclear.v1.request_pb2 import ClearRequest
 # The same call after this long is a new decision, and no longer a retry.
 _RETRY_SECONDS = 900
 
+_Change = WithdrawClearingRequest | ReinstateClearingRequest
 _Request = TypeVar("_Request", ClearRequest, WithdrawClearingRequest, ReinstateClearingRequest)
 
 
 class _Failure(NamedTuple):
     request_id: str
     at_seconds: float
+    #: The withdrawal or reinstatement; None for a clearing.
+    change: _Change | None
 
 
 class RequestIds:
@@ -41,6 +44,8 @@ class RequestIds:
     @contextmanager
     def named(self, request: _Request) -> Iterator[_Request]:
         """`request` with an id, for the block that sends it."""
+        change = None if isinstance(request, ClearRequest) else request
+        self._forget_undone(change)
         if request.request_id:
             yield request
             return
@@ -52,8 +57,17 @@ class RequestIds:
             yield named
         except BaseException:
             with self._lock:
-                self._failures[key] = _Failure(named.request_id, time.monotonic())
+                self._failures[key] = _Failure(named.request_id, time.monotonic(), change)
             raise
+
+    def _forget_undone(self, change: _Change | None) -> None:
+        """Once a change has been undone, to ask for it again is a new decision."""
+        with self._lock:
+            self._failures = {
+                key: failure
+                for key, failure in self._failures.items()
+                if not (change and failure.change and _undoes(change, failure.change))
+            }
 
     def _retried_id(self, key: bytes) -> str | None:
         with self._lock:
@@ -65,6 +79,13 @@ class RequestIds:
             }
             failure = self._failures.pop(key, None)
         return failure.request_id if failure else None
+
+
+def _undoes(change: _Change, earlier: _Change) -> bool:
+    """Either may name its clearing by the beginning of the id."""
+    shorter, longer = sorted((each.clearing_id.lower() for each in (change, earlier)), key=len)
+    is_opposite = type(change) is not type(earlier) and change.market_id == earlier.market_id
+    return is_opposite and longer.startswith(shorter)
 
 
 def operator_change(attempt: Attempt, request_id: str) -> Any:

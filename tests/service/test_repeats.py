@@ -131,6 +131,17 @@ def test_the_same_call_after_an_error_is_a_retry_and_after_an_answer_is_new(
         assert not race.is_undisturbed()
 
 
+def test_a_withdrawal_after_its_own_reinstatement_is_new(server, market):
+    old = server.client.clear(scripted(market))
+    with lossy(server, lambda: None) as address, flexclear.Client(address) as operator:
+        with fails_with("UNAVAILABLE"):
+            operator.withdraw_clearing(market, old.id)
+        operator.reinstate_clearing(market, old.id[:8])
+        operator.withdraw_clearing(market, old.id)
+    (standing,) = server.client.list_in_force(market)
+    assert standing.takeover.state == Takeover.STATE_WITHDRAWN
+
+
 def test_the_same_call_long_after_an_error_is_new(server, market):
     race, monotonic = Race(server.client, market, "withdraw"), time.monotonic
     with lossy(server, race.overtake) as address, flexclear.Client(address) as client:
