@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import flexclear
-from flexclear.v1.redispatch_service_pb2 import GetPolicyRequest
+from flexclear.v1.redispatch_service_pb2 import GetPolicyRequest, WatchPolicyRequest
 from flexclear.v1.redispatch_service_pb2_grpc import RedispatchServiceStub
 from flexclear_server.service.api import listener
 from flexclear_server.service.api.parts import SMALLEST_PART_BYTES
@@ -127,6 +127,21 @@ def test_a_withdrawal_passes_a_policy_that_is_on_its_way(client, link, far, mark
         eventually(lambda: len(controller._latest[0]) == 2)
         received = controller._latest[0][1].received.message
         assert received == coming.periods[0].policy
+
+
+def test_a_withdrawal_passes_its_own_policy_on_a_new_watch(client, link, far, market):
+    """A controller that has reconnected still follows the copy that it got before."""
+    present = client.clear(large(market, units=600))
+    link.bytes_per_second = SLOW
+    request = WatchPolicyRequest(market_id=market, in_advance=True, timetables_between_parts=True)
+    connection = far._connection
+    stub = RedispatchServiceStub(connection.channels.lease(0).channel)
+    parts = stub.WatchPolicy(request, metadata=connection.metadata())
+    next(part for part in parts if part.continued)
+    client.withdraw_clearing(market, present.id)
+    news = next(part for part in parts if not part.continued)
+    parts.cancel()
+    assert [entry.withdrawn for entry in news.timetable.entries] == [True]
 
 
 def test_a_policy_is_not_confirmed_while_its_successor_is_on_its_way(client, link, far, market):

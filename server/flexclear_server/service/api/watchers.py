@@ -120,7 +120,9 @@ class AdvanceWatcher(Watcher):
             # Only one that the watcher can follow at once. Otherwise it would discard the policy
             # that is on its way, and a link that is slower than the market would never bring one.
             _, slot = entries[0]
-            if self._delivered and (slot is None or slot.key in self._delivered):
+            is_held = self._delivered and (slot is None or slot.key in self._delivered)
+            # A watcher that has reconnected still follows the copy that it got before.
+            if is_held or (slot and slot.withdrawn):
                 self._confirm()
                 await self._send_timetable(entries)
 
