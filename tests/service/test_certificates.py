@@ -29,6 +29,11 @@ def under(root, name="middle", **options):
     return Authority(root.certificate.parent, name, root, **options)
 
 
+def with_next_root(root):
+    roots = root, Authority(root.certificate.parent, "next")
+    return b"".join(each.certificate.read_bytes() for each in roots)
+
+
 def on_curve(curve):
     return lambda root: root.issue("new", key=ec.generate_private_key(curve))
 
@@ -39,6 +44,7 @@ KINDS = {
     "P-384": (on_curve(ec.SECP384R1()), None),
     "RSA": (lambda root: root.issue("new", key=rsa.generate_private_key(65537, 2048)), None),
     "with its root": (lambda root: root.issue("new", chain=root.certificate.read_bytes()), None),
+    "with two roots": (lambda root: root.issue("new", chain=with_next_root(root)), None),
     "two intermediates": (lambda root: under(under(root), "lower").issue("new"), None),
     "expired": (lambda root: root.issue("new", days=(-2, -1)), "has expired"),
     "not yet valid": (lambda root: root.issue("new", days=(1, 2)), "not yet valid"),

@@ -24,7 +24,7 @@ def certificates_in(pem: str) -> list[str]:
 
 
 def check_usable(key: File, certificate: File, pem: bytes, *, as_server: bool) -> None:
-    """Raises unless a peer that trusts the file's last certificate would accept the first.
+    """Raises unless a peer that trusts the file's later certificates would accept the first.
 
     `pem` is what the file holds.
     """
@@ -32,7 +32,7 @@ def check_usable(key: File, certificate: File, pem: bytes, *, as_server: bool) -
     try:
         der = ssl.PEM_cert_to_DER_cert(chain[0])
         if any(bytes.fromhex(kind) in der for kind in _USABLE_KEYS):
-            _handshake(key, certificate, chain[-1], as_server)
+            _handshake(key, certificate, "".join(chain[1:] or chain), as_server)
             return
         problem = "gRPC needs a key of RSA, or of ECDSA on P-256 or P-384"
     except ssl.SSLCertVerificationError as error:
