@@ -35,7 +35,7 @@ _CHOICES = {
 class ImportOptions:
     """Each field is the command-line flag of the same name. None leaves the source as it is.
 
-    An option that finds nothing to act on is refused.
+    An option that cannot take effect is refused. One that finds no gap to fill gets a note.
     """
 
     loads: "TableSource | None" = None

@@ -16,6 +16,8 @@ _REPORT_EVERY_SECONDS = 0.25
 MOST_FINISHING_SHARE, _LATE_SHARE = 0.2, 0.15
 # A solve that has no answer yet pauses for one as soon as that rule allows.
 _FIRST_ANSWER_SHARE = 2 / 3
+# A choice cannot go on after a pause, so it gets a margin for the noise in its time.
+_CHOICE_SHARE = 0.75
 
 
 class CancelledError(Exception):
@@ -36,7 +38,7 @@ class Budget:
     ) -> None:
         self.limit_seconds, self.threads = limit_seconds, max(1, threads)
         self._late_seconds = (1 - _LATE_SHARE) * limit_seconds
-        self._first_answer_seconds = _FIRST_ANSWER_SHARE * limit_seconds
+        self._whole_seconds = limit_seconds
         self.rounds = 0
         self.stage_seconds: dict[str, float] = defaultdict(float)
         self._on_progress, self._cancelled = on_progress, cancelled
@@ -93,13 +95,23 @@ class Budget:
             return 0
         return max(0, min(wanted, self.limit_seconds - self._late_seconds, self.left_seconds / 2))
 
-    def sparing(self, seconds: float = math.inf) -> AbstractContextManager[None]:
+    def sparing(self, seconds: float) -> AbstractContextManager[None]:
         """Run out of time early, so that `spare_seconds` are left for what follows."""
         return self._ending(self.limit_seconds - self.spare_seconds(seconds), self._late_seconds)
 
     def until_an_answer_is_due(self) -> AbstractContextManager[None]:
         """For work that has nothing to show yet, and can go on after a pause."""
-        return self._ending(min(self._first_answer_seconds, self._late_seconds), math.inf)
+        due_seconds = _FIRST_ANSWER_SHARE * self._whole_seconds
+        return self._ending(min(due_seconds, self._late_seconds), math.inf)
+
+    def choice_seconds(self) -> float:
+        """How long a choice of units or directions may take, which a solve must still follow."""
+        share_seconds = _CHOICE_SHARE * self._whole_seconds - self.elapsed_seconds
+        most_seconds = self.left_seconds - self.spare_seconds()
+        return max(0, min(most_seconds, max(share_seconds, self.left_seconds / 2)))
+
+    def choosing(self) -> AbstractContextManager[None]:
+        return self._ending(self.elapsed_seconds + self.choice_seconds(), math.inf)
 
     def until(self, elapsed_seconds: float) -> AbstractContextManager[None]:
         """Take this as the limit, unless there is an earlier one."""

@@ -41,7 +41,8 @@ def test_a_sweep_is_plotted_with_a_gap_where_it_did_not_clear(show):
     listings = study_pages.sweep_listings(study, "error-scale\n×", [])
     page = show(study_pages.sweep_page("", study, "error-scale\n×", [], listings))
     assert traces(page, "Cost")["objective"] == [pytest.approx(study.totals["objective"][0]), None]
-    assert rows(page, "Not optimal, or not secure")[0][0] == "1"
+    why = dict(rows(page, "Not optimal, or not secure"))
+    assert why["0"].startswith("Optimal, but not secure") and why["1"].startswith("No clearing")
 
 
 def test_a_replay_is_plotted(show):

@@ -70,11 +70,10 @@ def solve_lp(
 
 
 def solve_mip(program: Program, budget: Budget, relative_gap: float) -> Answer:
-    """The best solution found until shortly before the limit, or else the first one."""
+    """The best solution found in the time that a choice gets, or else the first one."""
     budget.rounds += 1
     options: _Options = {"mip_rel_gap": relative_gap}
-    seconds = max(0, budget.left_seconds - budget.spare_seconds())
-    for limits in ({"time_limit": seconds}, {"mip_max_improving_sols": 1}):
+    for limits in ({"time_limit": budget.choice_seconds()}, {"mip_max_improving_sols": 1}):
         highs = _run(program, budget, None, options | limits)
         status, info = highs.getModelStatus(), highs.getInfo()
         if status in _INFEASIBLE:

@@ -118,7 +118,7 @@ def _from_relaxation(
 ) -> Candidate:
     """Solve the relaxation. If it wastes power, hold everything to the directions that it took."""
     guesses, bound = [], -np.inf
-    with suppress(OutOfTimeError), budget.sparing(budget.spare_seconds() / 2), budget.provisional():
+    with suppress(OutOfTimeError), budget.choosing(), budget.provisional():
         relaxed = solve(market)
         if is_possible(market, relaxed.solution.awards):
             return relaxed
