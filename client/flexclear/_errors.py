@@ -1,6 +1,7 @@
 """Failed calls, as exceptions that say what to do."""
 
 import re
+from typing import Any
 
 import grpc
 from google.rpc import error_details_pb2
@@ -31,14 +32,14 @@ def may_have_arrived(error: grpc.RpcError) -> bool:
     """Whether gRPC itself ended a call that the server may have received and carried out."""
     return (
         error.code() in (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.DEADLINE_EXCEEDED)
-        and rpc_status.from_call(error) is None  # type: ignore[arg-type]
+        and _status_of(error) is None
         and not re.search("failed to connect|resolving|resolution", error.details() or "")
     )
 
 
 def translate(error: grpc.RpcError, address: str) -> InvalidInputError | ServiceError:
     code, message = error.code(), error.details() or "the server gave no reason"
-    status = rpc_status.from_call(error)  # type: ignore[arg-type]  # A failed call is both.
+    status = _status_of(error)
     bad_request, retry = error_details_pb2.BadRequest(), error_details_pb2.RetryInfo()
     for detail in status.details if status else ():
         _ = detail.Unpack(bad_request) or detail.Unpack(retry)
@@ -53,3 +54,12 @@ def translate(error: grpc.RpcError, address: str) -> InvalidInputError | Service
         message = f"{address}: {message}"
     hint_seconds = retry.retry_delay.ToNanoseconds() / 1e9 if retry.ByteSize() else None
     return ServiceError(code, message, hint_seconds)
+
+
+def _status_of(error: grpc.RpcError) -> Any:
+    """The server's own account of the failure, if it gave one."""
+    try:
+        return rpc_status.from_call(error)  # type: ignore[arg-type]  # A failed call is both.
+    except ValueError:
+        # A call that is cancelled here as the server ends it has a code that is not the server's.
+        return None

@@ -3,11 +3,15 @@
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import grpc
 import pytest
+from google.rpc import status_pb2
 
 import flexclear
 from flexclear import Client, Credentials, InvalidInputError
+from flexclear._errors import translate
 from flexclear.samples import six_bus
 
 
@@ -54,3 +58,13 @@ def test_when_no_server_answers_each_is_named():
             client.clear(six_bus())
     assert failure.value.code.name == "UNAVAILABLE"
     assert all(f"{address}: " in failure.value.message for address in addresses)
+
+
+def test_a_call_that_is_cancelled_as_the_server_ends_it_is_simply_cancelled():
+    refusal = status_pb2.Status(code=grpc.StatusCode.UNAUTHENTICATED.value[0], message="revoked")
+    error = SimpleNamespace(
+        code=lambda: grpc.StatusCode.CANCELLED,
+        details=lambda: "cancelled here",
+        trailing_metadata=lambda: [("grpc-status-details-bin", refusal.SerializeToString())],
+    )
+    assert str(translate(error, "server")) == "CANCELLED: cancelled here"
